@@ -2,26 +2,16 @@
 
 import math
 
+from phasecool.kernels import kicks
 from phasecool.kernels.compiling import Struct, portable
 from phasecool.kernels.phases import occupancy_of
 
 # In relaxation times: how much the config's own level weighs, and the longest that a level is remembered.
 _FIRST_LEARNING, _LONGEST_LEARNING = 5.0, 200.0
 _RISES_AVERAGED, _FEWEST_RISES, _LARGEST_CHANGE = 50, 4, 16.0
-# A strong drive's runaway looks like one kick after another, so only this many count as kicks without cooling between.
-_MOST_KICKS = 3
-# Growth is abrupt where it outruns this many times Γ by this factor in amplitude, and by this many scales in energy.
-_REACH_RATES, _ABRUPT_FACTOR, _ABRUPT_MARGIN, _TRUSTED_ABRUPT_MARGIN = 3.0, 1.3, 6.0, 3.0
-_SMALL_KICK_MARGIN = 2.0  # the same for a kick that is ridden out with the drive on
-_RECOVERED_SHARE = 0.8  # of a kick's amplitude
 # In relaxation times, how long a rise in the heating takes to raise the guard's scale e-fold. A runaway takes one.
 _HEATING_RISE = 4.0
 _EXPLAINED_FACTOR = 4.0  # a mode is at most this far above the scale that its heating explains
-_HOT_SHARE = 3.0  # of the bath's energy. No learned noise excuses a large growth beyond it
-# In relaxation times spent cold: the trust that a kick's excuse needs, the same when hot, and the most that is kept.
-_LEAST_TRUST, _HOT_TRUST, _MOST_TRUST = 5.0, 15.0, 30.0
-_BETWEEN_DOUBTS = 20.0  # in relaxation times
-_COLD_SHARE = 0.06  # of the bath's energy. Only time below this earns a drive trust
 _PROBATION_SCALE = 0.4
 _LARGE_PICKUP_SHARE = 1.5  # of the bath's energy. A smaller fit can hide no more than its own size
 _RAW_MEMORY = 300.0  # in relaxation times. It outlasts the dip in the reading while a true pickup is learned
@@ -37,15 +27,7 @@ FIELDS = {
     "highest_amplitude": float,
     "has_cooled": bool,  # whether it has fallen well below the highest
     "is_proven": bool,  # whether it ever has
-    "cold_s": float,  # how much longer it has been cold than warm, under drive at the present phase offset
-    "kicks": int,  # since it last cooled
-    "kicked_amplitude": float,
-    "kicked_s": float,  # for this much longer, the last kick counts as recent
     "raw_occupancy": float,  # a slow mean of the reading with no pickup taken out; 0 starts it afresh
-    "reach": float,  # the highest amplitude that a drive could have brought the earlier readings to
-    "unhurried_reading": complex,  # the last that was within it
-    "abrupt_s": float,  # for this much longer, growth is put down to a reading that was far beyond it
-    "doubted_s": float,  # of drive, before growth may be waited out again
     "cold_scale": float,
     "probation_s": float,  # what is left of it, in an attempt at recapture
     "rise": float,  # the amplitude's last step
@@ -74,97 +56,29 @@ def move_origin(guard: Struct, occupancy: float) -> None:
 
 
 @portable
-def _has_kicks_left(limit: Struct, guard: Struct) -> bool:
-    """A mode that is on probation, or has been hot since the drive came on, gets none: its drive may be wrong."""
-    was_cool = guard["is_proven"] or guard["lowest_amplitude"] ** 2 < limit["harmless_occupancy"]
-    return bool(was_cool and guard["kicks"] < _MOST_KICKS and guard["probation_s"] <= 0)
-
-
-@portable
-def _is_trusted(limit: Struct, guard: Struct) -> bool:
-    """Whether the drive has kept the mode cold for longer than a runaway stays cold."""
-    is_hot = guard["amplitude"] ** 2 > _HOT_SHARE * limit["hot_scale"]
-    return bool(guard["cold_s"] > (_HOT_TRUST if is_hot else _LEAST_TRUST) * limit["relaxation_s"])
-
-
-@portable
-def may_be_a_kick(limit: Struct, guard: Struct) -> bool:
-    """Whether the growth that `has_grown` has just found was too fast for the drive, or may be a second kick."""
-    # Beside a mode that is still hot from one kick, the next is too small to stand out.
-    may_be_second = guard["kicked_s"] > 0 and guard["kicks"] < 2
-    is_kick_like = guard["abrupt_s"] > 0 or may_be_second
-    return bool(is_kick_like and _is_trusted(limit, guard) and _has_kicks_left(limit, guard))
-
-
-@portable
-def grant_a_doubt(limit: Struct, guard: Struct) -> bool:
-    """Whether that growth may be waited out as a possible glitch. That is granted once in a while."""
-    if not (guard["is_proven"] or guard["abrupt_s"] > 0) or max(guard["doubted_s"], guard["probation_s"]) > 0:
-        return False
-    guard["doubted_s"] = _BETWEEN_DOUBTS * limit["relaxation_s"]
-    return True
-
-
-@portable
 def has_grown(limit: Struct, guard: Struct, row: Struct, is_kick: bool, step_s: float) -> bool:
     """Whether the amplitude has risen under drive, from its lowest, by more than noise, holds and kicks explain."""
-    envelope = row["envelope"]
-    occupancy = occupancy_of(envelope)
+    occupancy = occupancy_of(row["envelope"])
     amplitude, relaxed = math.sqrt(occupancy), step_s / (limit["relaxation_s"] + step_s)
     rise, guard["amplitude"] = amplitude - guard["amplitude"], amplitude
     _follow_heating(limit, guard, row["heating_factor"], occupancy, relaxed)
     if guard["off_s"] > limit["forgets_s"]:
-        guard["lowest_amplitude"] = guard["highest_amplitude"] = guard["reach"] = amplitude
-        guard["was_driven"] = guard["has_cooled"] = False
+        _count_afresh(guard)
+        guard["was_driven"] = False
         guard["slack"] = guard["unattended_s"] = guard["raw_occupancy"] = 0.0
     if not guard["was_driven"]:
         return False
-
-    # A short hold excuses only what it could do to a cold mode, or frequent ones would hide a runaway.
-    guard["slack"] *= 1 - relaxed
-    if guard["unattended_s"] > 1e-3 * limit["interval_s"]:
-        guard["slack"] += guard["cold_scale"] * math.expm1(min(guard["unattended_s"] / limit["relaxation_s"], 50.0))
-    guard["slack"] = min(guard["slack"], limit["hot_scale"] - guard["cold_scale"])
-    guard["was_driven"], guard["unattended_s"] = False, 0.0
-
-    if amplitude < _RECOVERED_SHARE * guard["kicked_amplitude"]:
-        guard["kicks"] = 0
-    if is_kick and _has_kicks_left(limit, guard):
-        guard["kicks"], guard["kicked_amplitude"], guard["has_cooled"] = guard["kicks"] + 1, amplitude, False
-        guard["abrupt_s"] = 0.0
-        guard["raw_occupancy"] = max(guard["raw_occupancy"], occupancy_of(envelope + row["pickup"]))
-        guard["lowest_amplitude"] = guard["highest_amplitude"] = guard["reach"] = amplitude
+    _allow_for_holds(limit, guard, relaxed)
+    if kicks.excuse(limit, guard, is_kick):
+        _count_afresh(guard)
+        guard["raw_occupancy"] = max(guard["raw_occupancy"], occupancy_of(row["envelope"] + row["pickup"]))
         return False
 
-    guard["lowest_amplitude"] = lowest = min(guard["lowest_amplitude"], amplitude)
-    seen = max(_usual_level(limit, guard, amplitude, step_s), _roughness(limit, guard, rise))
-    if occupancy > _HOT_SHARE * limit["hot_scale"] and amplitude > limit["cool_growth_allowed"] * lowest:
-        seen = 0.0
-    scale = max(guard["cold_scale"], min(seen, limit["hot_scale"] / limit["noise_margin"]))
-    is_cold = guard["has_cooled"] and occupancy < min(2 * scale, _COLD_SHARE * limit["hot_scale"])
-    cold_s = guard["cold_s"] + (step_s if is_cold else -step_s)
-    guard["cold_s"] = min(max(cold_s, 0.0), _MOST_TRUST * limit["relaxation_s"])
-    scale += guard["slack"]
-    reach = guard["reach"] + _REACH_RATES / 2 * step_s / limit["relaxation_s"] * (guard["reach"] + math.sqrt(scale))
-    guard["abrupt_s"], guard["doubted_s"] = guard["abrupt_s"] - step_s, guard["doubted_s"] - step_s
-    if amplitude <= reach and guard["abrupt_s"] <= 0:
-        guard["unhurried_reading"] = envelope
-    guard["reach"], beyond = min(reach, amplitude), amplitude - _ABRUPT_FACTOR * reach
-    is_trusted = _is_trusted(limit, guard)  # if so, noise may take a while to lift a small kick over the limit
-    if beyond > 0 and beyond * beyond > (_TRUSTED_ABRUPT_MARGIN if is_trusted else _ABRUPT_MARGIN) * scale:
-        guard["abrupt_s"] = limit["relaxation_s"] if is_trusted else step_s / 2
-    if is_trusted and amplitude > reach and (amplitude - reach) ** 2 > _SMALL_KICK_MARGIN * scale:
-        guard["kicked_s"] = limit["vanishing_s"]
-    # Pickup that is not yet learned can make a reading grow too, but only up to its own size.
-    is_excused = occupancy < limit["warm_occupancy"] and amplitude < limit["cool_growth_allowed"] * lowest
-    excess = amplitude - limit["growth_allowed"] * lowest
-    if guard["probation_s"] > 0:  # a false trip now costs only an attempt
-        guard["probation_s"] -= step_s
-        if occupancy > limit["recapture"]["ceiling"]:
-            return True
-        is_excused, scale = False, scale * _PROBATION_SCALE
-    is_harmful = occupancy > limit["harmless_occupancy"] and not is_excused
-    return bool(is_harmful and excess > 0 and excess**2 > limit["noise_margin"] * scale)
+    guard["lowest_amplitude"] = min(guard["lowest_amplitude"], amplitude)
+    scale = _healthy_scale(limit, guard, occupancy, rise, step_s)
+    kicks.earn_trust(limit, guard, occupancy, scale, step_s)
+    kicks.note_pace(limit, guard, row["envelope"], scale + guard["slack"], step_s)
+    return _is_beyond(limit, guard, occupancy, scale + guard["slack"], step_s)
 
 
 @portable
@@ -181,6 +95,49 @@ def has_grown_raw(limit: Struct, guard: Struct, row: Struct, step_s: float) -> b
         excess -= math.sqrt(limit["hot_scale"])
     is_harmful = excess > 0 and occupancy > max(limit["warm_occupancy"], limit["harmless_occupancy"])
     return bool(is_harmful and excess * excess > limit["noise_margin"] * (guard["cold_scale"] + guard["slack"]))
+
+
+@portable
+def _count_afresh(guard: Struct) -> None:
+    guard["lowest_amplitude"] = guard["highest_amplitude"] = guard["reach"] = guard["amplitude"]
+    guard["has_cooled"] = False
+
+
+@portable
+def _allow_for_holds(limit: Struct, guard: Struct, relaxed: float) -> None:
+    """A short hold excuses only what it could do to a cold mode, or frequent ones would hide a runaway."""
+    guard["slack"] *= 1 - relaxed
+    if guard["unattended_s"] > 1e-3 * limit["interval_s"]:
+        guard["slack"] += guard["cold_scale"] * math.expm1(min(guard["unattended_s"] / limit["relaxation_s"], 50.0))
+    guard["slack"] = min(guard["slack"], limit["hot_scale"] - guard["cold_scale"])
+    guard["was_driven"], guard["unattended_s"] = False, 0.0
+
+
+@portable
+def _healthy_scale(limit: Struct, guard: Struct, occupancy: float, rise: float, step_s: float) -> float:
+    """The config's scale, or a larger one that the readings show. That excuses no large growth of a hot mode."""
+    amplitude = guard["amplitude"]
+    seen = max(_usual_level(limit, guard, amplitude, step_s), _roughness(limit, guard, rise))
+    is_hot = occupancy > kicks.HOT_SHARE * limit["hot_scale"]
+    if is_hot and amplitude > limit["cool_growth_allowed"] * guard["lowest_amplitude"]:
+        seen = 0.0
+    return float(max(guard["cold_scale"], min(seen, limit["hot_scale"] / limit["noise_margin"])))
+
+
+@portable
+def _is_beyond(limit: Struct, guard: Struct, occupancy: float, scale: float, step_s: float) -> bool:
+    """Whether the growth is harmful, and more than noise of this scale explains."""
+    amplitude, lowest = guard["amplitude"], guard["lowest_amplitude"]
+    # Pickup that is not yet learned can make a reading grow too, but only up to its own size.
+    is_excused = occupancy < limit["warm_occupancy"] and amplitude < limit["cool_growth_allowed"] * lowest
+    excess = amplitude - limit["growth_allowed"] * lowest
+    if guard["probation_s"] > 0:  # a false trip now costs only an attempt
+        guard["probation_s"] -= step_s
+        if occupancy > limit["recapture"]["ceiling"]:
+            return True
+        is_excused, scale = False, scale * _PROBATION_SCALE
+    is_harmful = occupancy > limit["harmless_occupancy"] and not is_excused
+    return bool(is_harmful and excess > 0 and excess**2 > limit["noise_margin"] * scale)
 
 
 @portable

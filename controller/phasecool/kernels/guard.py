@@ -7,7 +7,7 @@ docs/safety.md gives the rules and their reasons.
 
 import math
 
-from phasecool.kernels import growth, jumps, observer, vanishing
+from phasecool.kernels import growth, jumps, kicks, observer, vanishing
 from phasecool.kernels.compiling import Struct, fields, portable
 from phasecool.kernels.phases import occupancy_of, wrapped
 from phasecool.kernels.signals import Cause, Flag, State
@@ -69,6 +69,7 @@ STATE = fields(
     step_s=float,  # since the previous tick
     jumps=jumps.STATE,
     **growth.FIELDS,
+    **kicks.FIELDS,
     **vanishing.FIELDS,
 )
 
@@ -136,18 +137,17 @@ def judge(limit: Struct, guard: Struct, observed: Struct, row: Struct) -> None:
     if observed["has_new_origin"]:
         growth.move_origin(guard, occupancy)
         vanishing.move_origin(guard, occupancy)
-    # A dead detector may give exact zeros, which are frozen as well as gone.
-    if (row["usable"] or guard["objection"] == Cause.FROZEN.value) and vanishing.has_vanished(
-        limit, guard, occupancy, is_kick, step_s
-    ):
-        trip = Cause.LOST.value
+    if row["usable"] or guard["objection"] == Cause.FROZEN.value:  # a dead detector may give exact zeros
+        kicks.note_reading(limit, guard, is_kick, step_s)
+        if vanishing.has_vanished(limit, guard, occupancy, step_s):
+            trip = Cause.LOST.value
     if guard["objection"] == Cause.GROWTH.value:
         trip = Cause.GROWTH.value
     elif row["usable"] and growth.has_grown(limit, guard, row, is_kick, step_s):
-        if growth.may_be_a_kick(limit, guard):  # a jump that took several readings, or was small beside their noise
+        if kicks.may_be_a_kick(limit, guard):  # a jump that took several readings, or was small beside their noise
             guard["objection"] = jumps.begin(guard["jumps"], row, guard["unhurried_reading"])
             guard["was_driven"] = True  # or the kick would go uncounted, and could be claimed without end
-        elif growth.grant_a_doubt(limit, guard):
+        elif kicks.grant_a_doubt(limit, guard):
             guard["objection"] = jumps.doubt_growth(guard["jumps"], row)
         else:
             trip = Cause.GROWTH.value

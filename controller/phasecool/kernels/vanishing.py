@@ -18,13 +18,12 @@ def move_origin(guard: Struct, occupancy: float) -> None:
 
 
 @portable
-def has_vanished(limit: Struct, guard: Struct, occupancy: float, is_kick: bool, step_s: float) -> bool:
+def has_vanished(limit: Struct, guard: Struct, occupancy: float, step_s: float) -> bool:
     """Whether the signal fell faster than any cooling, and then stayed lower than diffusion allows."""
     if guard["vanished_from"] == 0 and occupancy * limit["vanishing_factor"] < guard["recent_occupancy"]:
         guard["vanished_from"] = guard["recent_occupancy"]
         guard["vanished_for_s"] = guard["vanished_integral_s"] = 0.0
     # Glitches and kicks can go as suddenly as they came, so a fall counts only from a level that has lasted.
-    guard["kicked_s"] = limit["vanishing_s"] if is_kick else guard["kicked_s"] - step_s
     highest = recent = guard["recent_occupancy"] or occupancy
     if guard["kicked_s"] <= 0:
         highest = max(recent * (1 + 2 * step_s / limit["jumps"]["longest_s"]), guard["cold_scale"])
