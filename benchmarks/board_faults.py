@@ -65,11 +65,11 @@ class Cable(Rehearsal):
 
 
 @contextlib.contextmanager
-def other_pc(config: Config) -> Iterator[subprocess.Popen[bytes]]:
-    """`phasecool run`, in a process that may be killed."""
+def other_pc(config: Config, *arguments: str) -> Iterator[subprocess.Popen[bytes]]:
+    """`phasecool run`, or Python with these arguments, in a process that may be killed. The config is rig.toml."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "rig.toml").write_text(tomlkit.dumps(config.to_dict()))
-        command = [sys.executable, "-m", "phasecool_console", "run", "rig.toml", "--json"]
+        command = [sys.executable, *(arguments or ["-m", "phasecool_console", "run", "rig.toml", "--json"])]
         with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
             try:
                 yield process

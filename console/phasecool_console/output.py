@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from phasecool.errors import InputError, PhasecoolError
+from phasecool.stop_signals import STOP_SIGNALS
 from phasecool_console.spelling import as_shown
 
 if TYPE_CHECKING:
@@ -59,12 +60,15 @@ def number(value: float | None) -> str:
 
 
 @contextlib.contextmanager
-def on_stop_signals(handler: Callable[[], object]) -> Iterator[None]:
+def on_stop_signals(handler: Callable[[], object], on_ctrl_c: Callable[[], object] | None = None) -> Iterator[None]:
     """Call `handler` on Ctrl-C, a kill or a closed terminal, instead of dying."""
-    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+
+    def handle(number: int, _: object) -> None:
+        (on_ctrl_c if on_ctrl_c and number == signal.SIGINT else handler)()
+
     # nohup asks for SIGHUP to be ignored.
-    numbers = [each for each in numbers if each.name != "SIGHUP" or signal.getsignal(each) != signal.SIG_IGN]
-    previous = [signal.signal(each, lambda *_: handler()) for each in numbers]
+    numbers = [each for each in STOP_SIGNALS if each.name != "SIGHUP" or signal.getsignal(each) != signal.SIG_IGN]
+    previous = [signal.signal(each, handle) for each in numbers]
     try:
         yield
     finally:

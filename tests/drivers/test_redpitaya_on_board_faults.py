@@ -3,11 +3,13 @@
 import os
 import shutil
 
+import psutil
 import pytest
 
 from board_faults import FAULTS, TIMEOUT_S, Cable, one_axis, other_pc
 from board_rig import cool, supervised
 from board_watching import WatchedRig, wait_for
+from fault_matrix import has_ended
 from phasecool import load_config
 
 pytestmark = [
@@ -79,16 +81,24 @@ def test_the_board_keeps_cooling_without_its_pc_and_the_next_run_joins_it():
         assert not rig.is_driven and rig.site.find() is None
 
 
-@pytest.mark.parametrize("state", ["running", "stopping"])
-def test_a_signal_ends_a_board_that_keeps_cooling_unless_the_pc_is_shutting_down(state, tmp_path, monkeypatch):
+SCRIPT = ("-c", "import phasecool; phasecool.start('rig.toml').wait()")
+
+
+@pytest.mark.parametrize(("state", "arguments"), [("running", ()), ("stopping", ()), ("stopping", SCRIPT)])
+def test_a_signal_ends_a_board_that_keeps_cooling_unless_the_pc_is_shutting_down(
+    state, arguments, tmp_path, monkeypatch
+):
     (tmp_path / "systemctl").write_text(f"#!/bin/sh\necho {state}\n")
     (tmp_path / "systemctl").chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
     with WatchedRig(one_axis(KEEPS)) as rig:
-        with other_pc(rig.config) as process:
+        with other_pc(rig.config, *arguments) as process:
             wait_for(lambda: rig.is_driven)
+            hosts = [each for each in psutil.Process(process.pid).children() if "host_process" in str(each.cmdline())]
+            assert len(hosts) == bool(arguments)
             process.terminate()
             process.wait()
+            wait_for(lambda: all(map(has_ended, hosts)))
         assert bool(rig.site.find()) == rig.is_driven == (state == "stopping")
         cool(load_config(rig.config, {"loop.duration_s": 0.002}))
         assert rig.site.find() is None

@@ -1,8 +1,6 @@
 """`phasecool run`."""
 
 import contextlib
-import os
-import subprocess
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -64,26 +62,16 @@ def run(
             url = stack.enter_context(observed(supervisor, mqtt, address, is_demo=is_demo and not assignments))
         else:
             stack.enter_context(supervisor)
-        stack.enter_context(on_stop_signals(lambda: _stop(supervisor)))
+        stack.enter_context(on_stop_signals(lambda: _terminate(supervisor), on_ctrl_c=supervisor.finish))
         if url:
             print(f"Dashboard: {url}", file=sys.stderr, flush=True)
         display.watch(supervisor)
     _conclude(supervisor, as_json=as_json)
 
 
-def _stop(supervisor: "Supervisor") -> None:
-    if supervisor.config.safety.keep_cooling_without_pc and _is_shutting_down():
-        os._exit(EXIT_STATUS["failed"])  # an orderly end would turn the board's drive off
+def _terminate(supervisor: "Supervisor") -> None:
+    supervisor.exit_if_shutting_down()
     supervisor.finish()
-
-
-def _is_shutting_down() -> bool:
-    """Whether systemd says so. Its signal to a program is the same as a user's."""
-    try:
-        state = subprocess.run(["systemctl", "is-system-running"], capture_output=True, timeout=1, check=False)
-    except (OSError, subprocess.TimeoutExpired):
-        return False
-    return state.stdout.strip() == b"stopping"
 
 
 def _conclude(supervisor: "Supervisor", *, as_json: bool) -> None:

@@ -10,6 +10,8 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, BinaryIO
 
+from phasecool.stop_signals import STOP_SIGNALS
+
 _PARENT_POLL_S = 0.2
 # With the error icon, above all other windows.
 _ALARM_BOX = "import ctypes, sys; ctypes.windll.user32.MessageBoxW(None, sys.argv[1], 'phasecool', 0x1010)"
@@ -44,9 +46,8 @@ def take_pipes() -> tuple[io.BufferedReader, BinaryIO]:
 
 def finish_on_signals(finish: Callable[[], None]) -> None:
     """Call `finish` on every signal that asks this process to end."""
-    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), lambda *_: finish())
+    for number in STOP_SIGNALS:
+        signal.signal(number, lambda *_: finish())
 
 
 def watch_parent(parent: int, on_end: Callable[[], None]) -> None:

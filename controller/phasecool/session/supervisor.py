@@ -41,9 +41,11 @@ from phasecool.runner import (
 from phasecool.session.job import Job, Script
 from phasecool.session.logbook import Logbook
 from phasecool.session.runners import RunnerFactory, choose_runner
+from phasecool.stop_signals import is_shutting_down
 
 STEERED = "The run was stopped or changed on the way, and its means mix that. A report gives each period."
 _POLL_S = 0.05
+_FAILED = 3  # as an exit status
 
 
 class Supervisor:
@@ -161,6 +163,11 @@ class Supervisor:
         """Ask for the run to end, with the drive off. It is safe in a signal handler."""
         self.runner.finish()
 
+    def exit_if_shutting_down(self) -> None:
+        """If systemd is ending this process, leave a board that is to keep cooling. Call it before `finish`."""
+        if self._outlasts(Notice.SESSION_ENDING) and is_shutting_down():
+            os._exit(_FAILED)  # an orderly end would turn its drive off
+
     def log(self, kind: EventKind, message: str, mode: str = "") -> None:
         """Add an event that belongs to no order."""
         self.logbook.add_event(Event(self.time_s, kind, mode, message))
@@ -208,8 +215,12 @@ class Supervisor:
         finally:
             self._has_ended.set()
 
+    def _outlasts(self, notice: Notice) -> bool:
+        is_left_alone = self.config.safety.keep_cooling_without_pc and self.job.is_cooling and not self.dry_run
+        return is_left_alone and notice in (Notice.SESSION_ENDING, Notice.SLEEP)
+
     def _heed(self, notice: Notice) -> bool:
-        if self.config.safety.keep_cooling_without_pc and notice in (Notice.SESSION_ENDING, Notice.SLEEP):
+        if self._outlasts(notice):
             return False
         self.log("warning", f"{notice.value}, so the run ends.")
         self.finish()

@@ -168,6 +168,10 @@ class Host:
         else:
             self._conductor.finish()
 
+    def _on_terminate(self, number: int) -> None:
+        self._supervisor.exit_if_shutting_down()
+        self._on_finish(number)
+
     def _on_cancel(self, number: int) -> None:
         self._conductor.cancel(number)
 

@@ -12,7 +12,7 @@ from phasecool.runner import Event, finish_on_signals, raise_last_alarm, take_pi
 from phasecool.session.live.host import Farewell, Host, News, Progress, Request
 
 _MOST_UNSENT = 10_000
-_FINISH = Request(-1, "finish")
+_TERMINATE = Request(-1, "terminate")
 
 
 class _Process:
@@ -23,7 +23,7 @@ class _Process:
         self._is_orphan = False
 
     def run(self) -> None:
-        finish_on_signals(lambda: self._host.take(_FINISH))
+        finish_on_signals(lambda: self._host.take(_TERMINATE))
         writer = threading.Thread(target=self._write_news, daemon=True)
         writer.start()
         threading.Thread(target=self._read_requests, daemon=True).start()
@@ -55,11 +55,11 @@ class _Process:
                 while True:
                     self._host.take(pickle.load(self._requests))
         finally:
-            self._host.take(_FINISH)
+            self._host.take(_TERMINATE)
 
     def _lose_parent(self) -> None:
         self._is_orphan = True
-        self._host.take(_FINISH)
+        self._host.take(_TERMINATE)
 
 
 def main() -> None:
