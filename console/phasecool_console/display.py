@@ -42,7 +42,7 @@ def watch(supervisor: Supervisor) -> None:
                 now_s = math.inf if has_ended else supervisor.time_s
                 events, count = supervisor.logbook.events_after(count)
                 if not supervisor.steerable:  # a trip ends the run, whose message then gives the cause
-                    events = [event for event in events if not event.message.startswith("tripped")]
+                    events = [event for event in events if event.state != State.TRIPPED]
                 log.tell(events, now_s)
                 if terminal.is_terminal:
                     live.update(_live_view(supervisor), refresh=True)

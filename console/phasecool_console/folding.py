@@ -8,7 +8,7 @@ from phasecool.kernels import Cause, State
 from phasecool.runner import Event
 
 _BRIEF_S = 1.0
-_HOLDING, _HELD = "holding: ", "held briefly: "
+_HELD = "held briefly:"
 # Steps of a hold that say less than the others.
 _VAGUE = {describe_state(State.HOLDING, cause) for cause in (Cause.JUMP, Cause.SETTLING)}
 
@@ -50,15 +50,15 @@ class FoldedEvents:
     def _take(self, event: Event) -> list[Event]:
         if event.kind != "state":
             return [event]
-        if event.message.startswith(_HOLDING):
+        if event.state == State.HOLDING:
             self._holds.setdefault(event.mode, []).append(event)
             return []
         hold, was_resting = self._holds.pop(event.mode, None), self._resting.get(event.mode, True)
-        self._resting[event.mode] = is_resting = event.message.startswith(("off", "tripped"))
+        self._resting[event.mode] = is_resting = event.state in (State.OFF, State.TRIPPED)
         if not hold:
             return [event]
         cause = _telling(hold)
-        brief = replace(cause, message=cause.message.replace(_HOLDING, _HELD, 1))
+        brief = replace(cause, message=_HELD + cause.message.partition(":")[2])
         return [brief, event] if was_resting or is_resting else [brief]
 
     def _lasting_holds(self, now_s: float) -> list[Event]:

@@ -108,8 +108,7 @@ class Compactor:
 
     def add_event(self, event: Event) -> list[Event]:
         """Note an event. Returns those to write."""
-        is_trip = event.kind == "state" and event.message.startswith(State.TRIPPED.name.lower())
-        is_grave = is_trip or event.kind == "alarm"
+        is_grave = event.state == State.TRIPPED or event.kind == "alarm"
         if event.kind != "value":
             self._keep_around(event.time_s, keeping=0.0 if is_grave else 0.5)
         if event.kind == "setting":

@@ -22,6 +22,14 @@ class Event:
     """A setting's is dotted, and counts from the mode's table unless `mode` is empty. A lab's value has its name."""
     value: float | str | list[float | str | None] | None = None
 
+    @property
+    def state(self) -> State | None:
+        """The guard's new state, if this tells of one. Records keep it as the message's first word."""
+        if self.kind != "state":
+            return None
+        # A job other than cooling calls that state by its own activity.
+        return State.__members__.get(self.message.partition(":")[0].upper(), State.COOLING)
+
     def __str__(self) -> str:
         return f"{self.time_s:.3f} s: {f'{self.mode}: ' if self.mode else ''}{self.message}"
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 from phasecool.analysis import Result
 from phasecool.config import ConfigSource
+from phasecool.kernels import State
 from phasecool.rig import load_config
 from phasecool.runner import Event
 from phasecool.session.progress import OnProgress, progress_line
@@ -91,7 +92,7 @@ def _log_until_ended(supervisor: Supervisor) -> Iterator[None]:
 
 def log_event(event: Event, *, is_trip_a_warning: bool = False) -> None:
     """Pass an event to the `phasecool` logger. A trip that ends a run is told with its result instead."""
-    is_warning = is_trip_a_warning and event.kind == "state" and event.message.startswith("tripped")
+    is_warning = is_trip_a_warning and event.state == State.TRIPPED
     _log.log(_LEVELS.get("warning" if is_warning else event.kind, logging.INFO), "%s", event)
 
 
