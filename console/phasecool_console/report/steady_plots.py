@@ -61,7 +61,7 @@ def spectrum(steady: SteadyState) -> Plot:
         floor = np.full(len(offsets_hz), 2 * mode.noise_density_s / mode.envelope_per_v**2)
         if low_pass:  # what the filter passes beyond half the loop's rate folds back
             aliases_hz = offsets_hz + np.arange(-_ALIASES, _ALIASES + 1)[:, None] / found.step_s
-            floor *= ((1 + (aliases_hz / low_pass.corner_hz) ** 2) ** -low_pass.order).sum(axis=0)
+            floor *= low_pass.power_gain(aliases_hz).sum(axis=0)
         axes.plot(offsets_hz / scale, floor, ":", color=BLACK, label="the config's noise floor, filtered")
     axes.set_yscale("log")
     axes.margins(x=0)

@@ -150,8 +150,7 @@ def _before_filter(mode: Mode, readings: Array, cold_offsets_hz: Array) -> Array
         return readings
     undone = readings
     for _ in range(2):
-        corners = np.clip((cold_offsets_hz + _duffing_hz(mode, undone)) / low_pass.corner_hz, -1, 1)
-        undone = readings * (1 + 1j * corners) ** low_pass.order
+        undone = readings / low_pass.response(cold_offsets_hz + _duffing_hz(mode, undone), most_corners=1)
     return undone
 
 

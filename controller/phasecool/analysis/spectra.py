@@ -54,8 +54,8 @@ def uncooled_density_v2_per_hz(mode: Mode, like: Spectrum, line_hz: float = 0.0)
     terms[0] /= 2  # the negative lags are the conjugates
     line = 2 * lags_s[1] * np.fft.fft(terms).real[np.arange(like.length) - like.length // 2].clip(0)
     density = (2 * (mode.bath_occupancy + mode.zero_point) * line + 2 * mode.noise_density_s) / mode.envelope_per_v**2
-    corner_hz, order = mode.demodulator.low_pass or (math.inf, 1)
-    filtered: Array = density * (1 + (like.offsets_hz / corner_hz) ** 2) ** -order
+    low_pass = mode.demodulator.low_pass
+    filtered: Array = density * (low_pass.power_gain(like.offsets_hz) if low_pass else 1.0)
     return filtered
 
 

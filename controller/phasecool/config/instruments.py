@@ -3,6 +3,8 @@
 import math
 from typing import Annotated, NamedTuple
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from pydantic import BeforeValidator, Field
 
 from phasecool.config.table import LIVE, BadKey, Table, lower_case
@@ -26,9 +28,23 @@ class LowPass(NamedTuple):
         return self.order / (2 * math.pi * self.corner_hz)
 
     @property
+    def spread_s(self) -> float:
+        """The mean time between two moments that the filter remembers."""
+        return 2 * self.lag_s * math.comb(2 * self.order, self.order) / 4.0**self.order
+
+    @property
     def noise_bandwidth_hz(self) -> float:
         """Two-sided: white noise of density R comes out with variance R times this."""
         return math.pi * self.corner_hz * math.comb(2 * self.order - 2, self.order - 1) / 4.0 ** (self.order - 1)
+
+    def response(self, offset_hz: ArrayLike, *, most_corners: float = math.inf) -> NDArray[np.complex128]:
+        """The gain for an envelope that turns at this frequency, or at `most_corners` if that is less."""
+        corners = np.clip(np.divide(offset_hz, self.corner_hz), -most_corners, most_corners)
+        return np.asarray((1 + 1j * corners) ** -self.order)
+
+    def power_gain(self, offset_hz: ArrayLike) -> NDArray[np.float64]:
+        """The share of a signal's power that passes, at this distance from the reference."""
+        return np.asarray((1 + np.divide(offset_hz, self.corner_hz) ** 2) ** -self.order)
 
 
 class _InstrumentConfig(Table):

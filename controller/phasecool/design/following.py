@@ -35,7 +35,7 @@ def following_occupancy(
     x, delay = rate * interval_s, rate * config.delay_s(mode)
     lag, order = (rate * low_pass.lag_s, low_pass.order) if low_pass else (0.0, 1)
     # How long the mode has diffused unseen, and by how much a reading trails an envelope that spins at Γ/2.
-    age = delay + lag * (1 - math.comb(2 * order, order) / 4.0**order)
+    age = delay + lag - (rate * low_pass.spread_s / 2 if low_pass else 0.0)
     trailing_rad = delay / 2 + order * math.atan(lag / (2 * order))
     bandwidth_hz = noise_bandwidth_hz(low_pass, interval_s)
     if gain := gain_per_s * interval_s:

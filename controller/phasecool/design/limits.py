@@ -92,11 +92,9 @@ def _jump_constants(config: Config, mode: Mode, lag_s: float) -> dict[str, float
 
 def _observer_constants(config: Config, mode: Mode, low_pass: LowPass | None, relaxation_s: float) -> dict[str, float]:
     interval_s, (diffusion_per_s, noise_density_s) = config.loop.nominal_interval_s, assumed_noise(config, mode)
-    lag_s, order = (low_pass.lag_s, low_pass.order) if low_pass else (0.0, 1)
-    # The mean gap between the ages of two parts of one reading. Three of them leave 5% of the noise's correlation.
-    smoothing_s = 2 * lag_s * math.comb(2 * order, order) / 4.0**order
+    lag_s, smoothing_s = (low_pass.lag_s, low_pass.spread_s) if low_pass else (0.0, 0.0)
     small, large = (turn_rad / (interval_s + lag_s) for turn_rad in (_SMALL_TURN_RAD, _LARGE_TURN_RAD))
-    ticks = max(1, math.ceil(3 * smoothing_s / interval_s - 0.2))
+    ticks = max(1, math.ceil(3 * smoothing_s / interval_s - 0.2))  # which leave 5% of the noise's correlation
     return {
         "spacing_s": (ticks - 0.5) * interval_s,
         "lag_s": lag_s,

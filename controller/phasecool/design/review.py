@@ -67,7 +67,7 @@ def _review_mode(config: Config, mode: Mode) -> Iterator[str]:
         )
     if not law.tracks_frequency and 4 * math.pi * abs(mode.duffing_hz) * (interval_s + delay_s) > 1:
         yield 'the Duffing shift turns the phase too far between ticks. Use law = "kalman", which tracks it.'
-    if low_pass and (ripple := math.hypot(1, 2 * mode.frequency_hz / low_pass.corner_hz) ** -low_pass.order) > 0.1:
+    if low_pass and (ripple := abs(low_pass.response(2 * mode.frequency_hz))) > 0.1:
         yield f"the filter passes {ripple:.0%} of the ripple at 2Ω, which can trip the guard. Lower bandwidth_hz."
     if corner_hz := better_bandwidth_hz(config, mode):
         yield f"the filter is faster than the readings, which adds noise. Lower bandwidth_hz to about {corner_hz:.2g}."

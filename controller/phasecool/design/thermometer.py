@@ -45,7 +45,7 @@ def review_monitor(mode: Mode) -> Iterator[str]:
     if mode.monitor.is_real and not mode.monitor.noise_v_per_rthz:
         yield "the monitor has no noise_v_per_rthz, so its temperature includes its noise floor. Add it."
     if low_pass := mode.monitor.low_pass:
-        width = (mode.cooling_rate_per_s + mode.damping_per_s) / 2 * _spread_s(low_pass)
+        width = (mode.cooling_rate_per_s + mode.damping_per_s) / 2 * low_pass.spread_s
         if (loss := width / (1 + width)) > _TOLERATED_LOSS:
             yield (
                 f"the monitor's filter cuts off about {loss:.0%} of the cooled mode's energy. "
@@ -60,9 +60,4 @@ def without_detector(config: Config, mode: Mode, reading: float) -> float:
     if not (low_pass and passed > 0):
         return passed
     # passed = n/(1 + half width × spread), and however well the mode is cooled, its half width is D/2n.
-    return (passed + math.sqrt(passed**2 + 2 * passed * mode.diffusion_per_s * _spread_s(low_pass))) / 2
-
-
-def _spread_s(low_pass: LowPass) -> float:
-    """The mean time between two moments that the filter remembers."""
-    return low_pass.lag_s * 2 * math.comb(2 * low_pass.order, low_pass.order) / 4.0**low_pass.order
+    return (passed + math.sqrt(passed**2 + 2 * passed * mode.diffusion_per_s * low_pass.spread_s)) / 2

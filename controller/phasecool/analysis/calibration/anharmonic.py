@@ -15,7 +15,7 @@ from phasecool.analysis.calibration.schedule import Readings, Schedule
 from phasecool.config import LowPass, Mode
 from phasecool.kernels import Structs, occupancy_of
 
-_UNDIMMINGS, _MOST_TILT = 2, 0.5  # the filter dims and delays a detuned mode
+_UNDIMMINGS, _MOST_CORNERS = 2, 0.5  # the filter dims and delays a detuned mode
 _BLOCK_TICKS = 128  # over which the frequency at low energy is taken as steady
 _DELAYS_TRIED = 40
 _PLAUSIBLE = 9.0  # in χ²: three standard errors
@@ -57,8 +57,7 @@ class Course:
             detunings = np.append(self._rests, self._rests[-1]) + self._duffing * occupancy_of(envelopes)
             detunings -= references[np.searchsorted(self._retuned_s[1:-1], self._times_s)]
             # Further out, the correction would feed on itself.
-            tilts = np.clip(detunings / (math.tau * low_pass.corner_hz), -_MOST_TILT, _MOST_TILT)
-            envelopes = readings * (1 + 1j * tilts) ** low_pass.order
+            envelopes = readings / low_pass.response(detunings / math.tau, most_corners=_MOST_CORNERS)
             self._unwrap(envelopes, rest_rad_per_s)
 
     def _unwrap(self, envelopes: Readings, guess: float) -> None:

@@ -50,19 +50,18 @@ def fit_sway(times_s: Times, readings: Readings, low_pass: LowPass | None, reach
     middles_s = times_s[_BLOCK // 2 :: _BLOCK][:count][is_clear]
     turning_hz, powers_v2 = turning_hz[is_clear], np.abs(turns).mean(axis=1)[is_clear]
 
-    def undimming(frequency_hz: Floats) -> Floats:
-        return (1 + (frequency_hz / low_pass.corner_hz) ** 2) ** low_pass.order if low_pass else frequency_hz**0
-
     # A block that met an alias, or a wrongly dated reading, stands apart from its neighbours.
     around_hz = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(turning_hz, 2, "reflect"), 5), axis=1)
     is_kept = np.abs(turning_hz - around_hz) <= _OUTLIER * np.median(np.abs(np.diff(turning_hz)))
     middles_s, turning_hz, powers_v2 = middles_s[is_kept], turning_hz[is_kept], powers_v2[is_kept]
     if not _is_swaying(turning_hz):
         return Sway(float(np.median(turning_hz)), 0.0, 0.0, np.abs(readings))
-    powers_v2 *= undimming(turning_hz)
+    amplitudes_v = np.abs(readings)
+    if low_pass:
+        powers_v2 /= low_pass.power_gain(turning_hz)
+        amplitudes_v /= np.abs(low_pass.response(np.interp(times_s, middles_s, turning_hz)))
     slope, drift = _fit_changes(turning_hz, powers_v2, float(np.ptp(middles_s)) / (len(middles_s) - 1))
     rest_hz = float(np.median((turning_hz - slope * powers_v2)[middles_s >= middles_s[-1] - 5 * _LAG_S]))
-    amplitudes_v = np.abs(readings) * np.sqrt(undimming(np.interp(times_s, middles_s, turning_hz)))
     return Sway(rest_hz, slope, drift, amplitudes_v)
 
 

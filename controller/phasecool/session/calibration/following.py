@@ -50,6 +50,7 @@ class Follower:
         corner, order = math.tau * self._low_pass.corner_hz, self._low_pass.order
         duffing, swing = math.tau * self._mode.duffing_hz / self._mode.bath_occupancy, corner / 2
         settling_s, offset, rests = _SETTLING_LAGS * self._low_pass.lag_s, duffing * occupancy, []
+        passed = float(self._low_pass.power_gain(swing / math.tau))
         for _ in range(_SWINGS):
             seen = []
             for side in (-swing, swing):
@@ -58,7 +59,7 @@ class Follower:
                 seen.append(max(float(occupancy_of(rows["envelope"][rows["usable"]][-1])), 1e-300))
             detuning = math.log(seen[1] / seen[0]) * (corner**2 + swing**2) / (4 * order * swing)
             offset += min(max(detuning, -corner), corner)
-            rests.append(offset - duffing * math.sqrt(seen[0] * seen[1]) * (1 + (swing / corner) ** 2) ** order)
+            rests.append(offset - duffing * math.sqrt(seen[0] * seen[1]) / passed)
         rests = rests[_ROUGH_SWINGS:]
         # Unless it is clearly wrong, the config's frequency is the better guess.
         if abs(rest := float(np.median(rests))) > _CLEARLY * np.std(rests):
