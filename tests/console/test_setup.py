@@ -4,12 +4,14 @@ import _thread
 import contextlib
 import json
 import math
+from unittest.mock import Mock
 
 import pytest
 
 import phasecool
 from hidden_tweezers import hidden_tweezer, set_up_and_cool
-from phasecool.session.setting_up import finding, finishing, questions
+from phasecool.session.setting_up import finding, finishing, listening, questions
+from phasecool.session.setting_up.draft import Draft, Entry, Wiring
 from phasecool.session.setting_up.lines import Line
 from phasecool_sim.plant import Plant
 from setup_support import stepped
@@ -22,12 +24,19 @@ HIDDEN = STEADY | {
     "mode.simulated.phase_offset_deg": -110,
     "mode.simulated.rate_factor": 3,
 }
+SRS = ["--driver", "srs", "--address", "a", "--generator-address", "b", "--max-v", 1]
 
 
 @pytest.fixture
 def emulate():
     with contextlib.ExitStack() as stack:
         yield lambda *config: stack.enter_context(stepped(*config))
+
+
+@pytest.fixture
+def no_instruments(monkeypatch):
+    for owner, name in [(listening, "_connected"), (finishing, "check")]:
+        monkeypatch.setattr(owner, name, Mock(side_effect=AssertionError("it went on to connect")))
 
 
 def flags(emulation):
@@ -71,19 +80,22 @@ def note_drives(monkeypatch):
         (["--driver", "zurich"], "--address"),
         (["--driver", "redpitaya", "--address", "127.0.0.1:1"], "--max-v"),
         (["--driver", "srs", "--address", "a"], "--generator-address"),
-        (["--driver", "srs", "--address", "a", "--generator-address", "b", "--max-v", 1], "--frequency-hz"),
+        (SRS, "--frequency-hz"),
         (["--driver", "redpitaja"], "redpitaya"),
         (["--driver", "sim"], "reads no instrument"),
         (["--max-v", "nan"], "above 0"),
         (["--frequency-hz", -3], "above 0"),
         (["--listen-s", 0], "above 0"),
         (["--set", "mode.cooling_rate_per_s=fast"], "above 0"),
+        (["--set", "mode.cooling_rate_per_s=true"], "above 0"),
+        ([*SRS, "--frequency-hz", 1e5, "--set", "loop.interval_s=fast"], "interval_s"),
+        ([*SRS, "--frequency-hz", 1e5, "--frequency-hz", 2e5], "one mode"),
         (["--frequency-hz", 1e3, "--strongest", 1], "one of them"),
         (["--resume"], "no file"),
         (["--resume", "--max-v", 1], "from the file"),
     ],
 )
-def test_bad_or_missing_input_stops_before_any_instrument(tmp_path, arguments, message):
+def test_bad_or_missing_input_stops_before_any_instrument(tmp_path, no_instruments, arguments, message):
     result = cli("setup", tmp_path / "lab.toml", *arguments)
     assert (result.exit_code, list(tmp_path.iterdir())) == (2, [])
     assert message in result.stderr
@@ -96,6 +108,28 @@ def test_a_finished_config_is_left_as_it_is(tmp_path, arguments):
     result = cli("setup", path, *arguments)
     assert (result.exit_code, path.read_bytes()) == (2, before)
     assert "left as it is" in result.stderr
+
+
+@pytest.mark.parametrize(
+    "setting",
+    ["cooling_rate_per_s=3", "loop.cooling_rate_per_s=3", "mode.mycooling_rate_per_s=3", "loop.interval_s=none"],
+)
+def test_a_bad_setting_leaves_an_unfinished_config_as_it_is(tmp_path, no_instruments, setting):
+    draft = Draft(Wiring("redpitaya", "127.0.0.1:1", "redpitaya", "127.0.0.1:1", 1, {}), 1)
+    keys = "frequency_hz", "linewidth_hz", "demodulator.thermal_rms_v", "generator.rate_per_s_per_v"
+    draft.put(0, {key: Entry(value, "") for key, value in zip(keys, (1e5, 1, 0.1, 1), strict=True)})
+    draft.write(path := tmp_path / "lab.toml", 1)
+    before = path.read_bytes()
+    result = cli("setup", path, "--resume", "--set", setting)
+    assert (result.exit_code, path.read_bytes()) == (2, before)
+    assert setting.partition("=")[0] in result.stderr
+
+
+def test_an_interruption_from_the_progress_function_ends_the_setup(tmp_path, emulate):
+    address = emulate("redpitaya").config.modes[0].demodulator.address
+    interrupt = Mock(side_effect=KeyboardInterrupt)
+    with pytest.raises(KeyboardInterrupt):
+        phasecool.setup(tmp_path / "lab.toml", driver="redpitaya", address=address, max_v=1, on_progress=interrupt)
 
 
 def test_only_a_line_that_dwarfs_the_others_is_taken_unasked():

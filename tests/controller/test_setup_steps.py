@@ -1,6 +1,8 @@
 """The parts of `setup` that touch no instrument."""
 
 import math
+from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -10,7 +12,9 @@ from phasecool.analysis.calibration import find_detuning_hz, fit_sway, fit_wande
 from phasecool.config import LowPass
 from phasecool.design import review_config
 from phasecool.ports import Shot
+from phasecool.session import running
 from phasecool.session.calibration import Calibration
+from phasecool.session.logbook import Logbook
 from phasecool.session.running import run_to_end
 from phasecool.session.setting_up import planning
 from phasecool.session.setting_up.lines import SEARCH_RATES_HZ, find_lines, save_shots
@@ -136,6 +140,17 @@ def test_an_actuator_of_unknown_strength_is_calibrated_gently(rate_factor):
     run_to_end(calibration.supervisor)
     assert calibration.result().modes[0].rate_per_s_per_v == pytest.approx(100 * rate_factor, rel=0.05)
     assert np.nanmax(np.concatenate(calibration.batches)["true_occupancy"]) < 4e6
+
+
+def test_an_interrupted_calibration_tells_of_a_drive_that_may_be_on(monkeypatch):
+    def close_with_alarm(logbook, config, ending, warnings):
+        return close(logbook, config, replace(ending, alarms=("The drive may be on.",)), warnings)
+
+    close = Logbook.close
+    monkeypatch.setattr(Logbook, "close", close_with_alarm)
+    monkeypatch.setattr(running, "_log_until_ended", Mock(side_effect=KeyboardInterrupt))
+    with pytest.raises((phasecool.InstrumentError, KeyboardInterrupt), match="may be on"):
+        phasecool.calibrate(make_config(), dry_run=True)
 
 
 def test_an_output_that_is_slow_to_switch_on_does_not_lower_the_gain():

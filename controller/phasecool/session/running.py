@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 from phasecool.analysis import Result
 from phasecool.config import ConfigSource
+from phasecool.errors import InstrumentError
 from phasecool.kernels import State
 from phasecool.rig import load_config
 from phasecool.runner import Event
@@ -60,12 +61,20 @@ async def run_async(
 
 
 def run_to_end(supervisor: Supervisor, on_progress: OnProgress | None = None) -> None:
-    """Enter a supervisor whose job ends by itself, and wait. KeyboardInterrupt goes on once the drive is off."""
+    """Enter a supervisor whose job ends by itself, and wait.
+
+    An interruption goes on once the drive is off. If that cannot be confirmed, InstrumentError takes its place.
+    """
     duration_s = supervisor.config.loop.duration_s or math.inf
-    with progress_line(on_progress) as show, supervisor:
-        for _ in _log_until_ended(supervisor):
-            show(supervisor.job.activity, min(supervisor.time_s / duration_s, 1.0))
-            supervisor.wait(_POLL_S)
+    try:
+        with progress_line(on_progress) as show, supervisor:
+            for _ in _log_until_ended(supervisor):
+                show(supervisor.job.activity, min(supervisor.time_s / duration_s, 1.0))
+                supervisor.wait(_POLL_S)
+    except BaseException:
+        if supervisor.wait(0) and not supervisor.result.drive_confirmed_off:
+            raise InstrumentError(supervisor.result.message) from None
+        raise
 
 
 def _supervisor(config: ConfigSource, dry_run: bool, record: str | os.PathLike[str] | None) -> Supervisor:

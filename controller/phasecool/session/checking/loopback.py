@@ -15,13 +15,13 @@ from phasecool.session import Script, Supervisor, next_rows, rows_until
 from phasecool.session.checking.round_trips import complaint
 from phasecool.session.checking.verdict import STEPS_RAD, Dwell, Verdict, judge, judge_presence
 
-# With the tone off. The first tells how many whole turns a slipping clock made in the second.
+# Waits with the tone off. The slip in the first tells how many whole turns a clock slipped in the second.
 PAUSES_S = (0.3, 3.0)
 _PLANNED_EXPOSURE = 0.25
 _MOST_EXPOSURE = 1.0
 _READINGS = 5
 _LEAST_SPAN_S = 0.01
-# For the way to the PC, which a timestamp does not show.
+# A reading's way to the PC, which its timestamp does not show.
 _UNSEEN_DELAY_S = 0.015
 _LOCKING_S = 5.0
 _SOURCE_OHM = 50.0
@@ -34,7 +34,7 @@ class Loopback:
     def __init__(self, supervisor: Supervisor, index: int, tick_s: float) -> None:
         self._supervisor, self._index = supervisor, index
         mode, low_pass = supervisor.config.modes[index], supervisor.abilities[index].low_pass
-        # To a thousandth of a step.
+        # The time that the filter takes to settle to a thousandth of a step.
         self._filter_s = (5 + 2 * low_pass.order) * low_pass.lag_s / low_pass.order if low_pass else 0.0
         self._settling_s = self._filter_s + supervisor.config.delay_s(mode) + _UNSEEN_DELAY_S
         dwell_s = self._settling_s + max(_LEAST_SPAN_S, _READINGS * tick_s) + 2 * tick_s + _SUPERVISOR_DELAY_S

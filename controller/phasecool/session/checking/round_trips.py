@@ -13,8 +13,8 @@ _LEAST_TICKS = 10
 _LONGEST_S = 2.0
 # The interval is to hold this share of the ticks.
 _SHARE_ON_TIME = 0.95
-_COMPLAINTS = {
-    Flag.OVERLOAD: "overloaded. Raise the input range",
+COMPLAINTS = {
+    Flag.OVERLOAD: "overloaded. Raise the input range, or attenuate the signal",
     Flag.UNLOCKED: "unlocked. Check the reference cable",
     Flag.STALE: "stale. Check the instrument's data rate and connection",
 }
@@ -44,7 +44,7 @@ def complaint(rows: Structs) -> str:
     """What is wrong with those of one mode's readings that would hold the drive off, if there are any."""
     if not (bad := np.count_nonzero(~rows["usable"])):
         return ""
-    found = [text for flag, text in _COMPLAINTS.items() if (rows["flags"] & flag).any()]
+    found = [text for flag, text in COMPLAINTS.items() if (rows["flags"] & flag).any()]
     return f"{bad} of {len(rows)} readings were {found[0] if found else 'too old, or not numbers'}."
 
 

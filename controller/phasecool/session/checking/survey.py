@@ -25,7 +25,7 @@ _LEAST_USUAL_GAIN = 0.8
 
 @dataclass
 class Survey:
-    """In the shape of the JSON."""
+    """What the instruments showed, in the shape of `check --json`."""
 
     instruments: list[dict[str, str]]
     timing: dict[str, float]

@@ -1,8 +1,7 @@
 """The config while it is being measured: what the user gave, and what was found, each with a remark."""
 
-import contextlib
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -40,7 +39,7 @@ class Wiring(NamedTuple):
 
 
 class Draft:
-    """Its modes have no drive: `cooling_rate_per_s` is 0."""
+    """A config's tables and remarks. Its modes have no drive: `cooling_rate_per_s` is 0."""
 
     def __init__(self, wiring: Wiring, count: int) -> None:
         """With a count of 0 it has one mode to search with, and leaves out the settings of single modes."""
@@ -48,8 +47,11 @@ class Draft:
         self._tables: dict[str, Any] = {"format": FORMAT, "loop": {}, "mode": modes}
         self._remarks: dict[Place, str] = {}
         for key, value in wiring.settings.items():
-            with contextlib.suppress(*[] if count else [InputError]):
+            try:
                 self._remarks |= dict.fromkeys(apply_override(self._tables, key, value), "as given")
+            except InputError:
+                if count:
+                    raise
         for index, mode in enumerate(modes):
             mode["cooling_rate_per_s"], self._remarks["mode", index, "cooling_rate_per_s"] = 0, UNCALIBRATED
             self._remarks["mode", index, "generator", "max_v"] = "peak volts, never exceeded"
@@ -64,24 +66,33 @@ class Draft:
         return (table[tables[0]] if tables else table).get(name) if is_given else None
 
     def put(self, index: int, entries: Mapping[str, Entry]) -> None:
-        """What the user gave stays."""
+        """Set a mode's dotted keys, except those that the user gave."""
         for key, (value, remark) in entries.items():
             if self.given(index, key) is None:
                 (place,) = apply_override(self._tables, f"mode.{index}.{key}", value)
                 self._remarks[place] = remark
 
+    def config_at(self, frequencies_hz: Sequence[float]) -> Config:
+        """All the modes at rough frequencies, with stand-ins for what is yet to be measured."""
+        modes = [{"frequency_hz": each} | self._with_stand_ins(index) for index, each in enumerate(frequencies_hz)]
+        return load_config(self._tables | {"mode": modes})
+
     def listening_config(self, index: int, settings: Mapping[str, Any]) -> Config:
         """For one mode alone, with long timeouts."""
-        tables = copy.deepcopy(self._tables | {"mode": [self._tables["mode"][index]]})
-        for key, value in _STAND_INS.items():
-            if self.given(index, key) is None:
-                apply_override(tables, f"mode.{key}", value)
+        tables = self._tables | {"mode": [self._with_stand_ins(index)]}
         return patient(load_config(tables, {"safety.timeout_s": None, "loop.runs_on": None, **settings}))
 
     def write(self, path: Path, count: int) -> None:
         """Create a file with the first modes."""
         lines = [_HEADING, *self._lines(self._tables | {"mode": self._tables["mode"][:count]}, ())]
         create_file(path, "\n".join([*lines, ""]).encode())
+
+    def _with_stand_ins(self, index: int) -> dict[str, Any]:
+        mode: dict[str, Any] = copy.deepcopy(self._tables["mode"][index])
+        for key, value in _STAND_INS.items():
+            if self.given(index, key) is None:
+                apply_override(mode, key, value)
+        return mode
 
     def _lines(self, table: dict[str, Any], place: Place) -> Iterator[str]:
         inner = {key: value for key, value in table.items() if isinstance(value, dict) or (key, place) == ("mode", ())}

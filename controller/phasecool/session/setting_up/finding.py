@@ -14,7 +14,7 @@ from phasecool.session.setting_up.draft import UNCALIBRATED, Draft, Entry, Wirin
 from phasecool.session.setting_up.lines import CLEAR_SHARE, SEARCH_RATES_HZ, Line, find_lines, list_lines, save_shots
 from phasecool.session.setting_up.listening import record_shots
 from phasecool.session.setting_up.measuring import ROUGH_SHARE, ModeMeter, NoLineError
-from phasecool.session.setting_up.planning import spacing_hz
+from phasecool.session.setting_up.planning import widest_corner_hz, with_filters
 from phasecool.session.setting_up.questions import ask_numbers, say
 from phasecool.units import quantity
 
@@ -46,9 +46,10 @@ def find_modes(
         raise InputError("Two of these frequencies lead to the same line. Give each mode once.")
 
     draft, count = Draft(wiring, len(chosen)), 0
+    with_filters(draft.config_at(places_hz))  # what the file or the instruments would refuse is told before measuring
     try:
         for index, line in enumerate(chosen):
-            meter = ModeMeter(draft, index, places_hz[index], spacing_hz(places_hz, index), on_progress)
+            meter = ModeMeter(draft, index, places_hz[index], widest_corner_hz(places_hz, index), on_progress)
             entries = _measure(meter, line, listen_s)
             draft.put(index, entries | {"generator.rate_per_s_per_v": Entry(1, f"ASSUMED: {UNCALIBRATED}")})
             say(f"Measured a mode at {entries['frequency_hz'].value:.10g} Hz.")
@@ -59,7 +60,7 @@ def find_modes(
 
 
 def _measure(meter: ModeMeter, line: Line | None, listen_s: float) -> dict[str, Entry]:
-    """A shot's own fit comes second, since it takes a frequency that sways for a broad line."""
+    """The fit to a shot is only a fallback, since it mistakes a frequency that sways for a broad line."""
     try:
         return meter.measure(line, listen_s)
     except NoLineError:

@@ -1,6 +1,5 @@
 """The second half of a setup: timing the instruments, calibrating, and giving the file its drive."""
 
-import contextlib
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from phasecool.analysis.calibration import STRENGTH, Measured, Schedule
-from phasecool.config import Config, LowPass, Mode, Place, find_places, with_low_passes
+from phasecool.config import Config, Mode, Place, find_places
 from phasecool.errors import InputError, InstrumentError
 from phasecool.rig import Rig, WallClock, load_config
 from phasecool.session import OnProgress, run_to_end
@@ -27,7 +26,6 @@ _BURSTING_PER_S = 10.0  # bursts of 30 ms, which a busy PC's late ticks hardly l
 _BURSTING_IN_DAMPINGS = 30.0
 _TICKS_IN_A_BURST = 4
 _HEADROOM = 4.0  # a calibration uses up to this many times the stated drive
-_WIDENINGS = (1, 2, 4, 8, 16, 32)
 _PAIRS, _LEAST_PAIRS = 100, 45
 _SHORTEST_S, _AFFORDABLE_S = 10.0, 40.0
 _GOOD_OFFSET_DEG, _GOOD_GAIN = 4.0, 0.04
@@ -43,15 +41,16 @@ class Finisher:
         tables = load_config(path).to_dict()
         if any(mode.cooling_rate_per_s or not mode.generator.is_real for mode in self._config.modes):
             raise InputError(f"{path} is not an unfinished setup, and is left as it is. Try `phasecool calibrate`.")
+        # A given Γ waits for the calibration, so only its key can be checked now.
+        load_config(path, {key: 0 if is_rate(key) else value for key, value in settings.items()})
         self._rates_per_s: dict[int, float] = {}
         given: dict[Place, Entry] = {}
         for key, value in settings.items():
             for place in find_places(tables, key):
-                if place[-1] == "cooling_rate_per_s":
+                if is_rate(key):
                     self._rates_per_s[int(place[1])] = value
                 elif value is not None:
                     given[place] = Entry(value, "as given")
-        load_config(path, {key: value for key, value in settings.items() if not key.endswith("cooling_rate_per_s")})
         update(path, given)
 
     @property
@@ -101,7 +100,7 @@ class Finisher:
     def _time_instruments(self) -> tuple[float, float]:
         """Set the interval, unless the file has one. Returns one to calibrate at, and the longest tick."""
         self._on_progress("Timing the instruments", 0.0)
-        found = check(_with_filters(self._config), connect=True, on_progress=lambda *_: None)
+        found = check(planning.with_filters(self._config), connect=True, on_progress=lambda *_: None)
         if found.status != "completed":
             raise InstrumentError(found.message)
         needed_s = found.timing["shortest_interval_s"]
@@ -119,7 +118,7 @@ class Finisher:
         keys = {"loop.interval_s": interval_s, "safety.timeout_s": None, "loop.law": "kalman"}
         config = load_config(self._path, keys)
         timeout_s = planning.needed_timeout_s(config.loop.nominal_interval_s, slow_tick_s)
-        tables = _with_filters(config).to_dict()
+        tables = planning.with_filters(config).to_dict()
         for index, (mode, table) in enumerate(zip(config.modes, tables["mode"], strict=True)):
             rate_per_s = min(_bursting_per_s(mode), *planning.loop_limits(config, index, timeout_s).values())
             most_v = 0.99 * planning.share_v(config, index)
@@ -131,13 +130,7 @@ class Finisher:
         return _with_timeout(load_config(tables), timeout_s)
 
     def _calibrate(self, calibration: Calibration) -> tuple[CalibrationResult, list[Measured]]:
-        supervisor = calibration.supervisor
-        try:
-            run_to_end(supervisor, lambda _, share: self._on_progress("Calibrating", share))
-        except KeyboardInterrupt:
-            if supervisor.wait(0) and not supervisor.result.drive_confirmed_off:
-                raise InstrumentError(supervisor.result.message) from None
-            raise
+        run_to_end(calibration.supervisor, lambda _, share: self._on_progress("Calibrating", share))
         found = calibration.result()
         measured = found.measured if found.status == "completed" else []
         for index, each in enumerate(measured):
@@ -161,7 +154,7 @@ class Finisher:
             remark = "Γ, as given" if given else f"Γ, limited by {limit}"
             entries["mode", index, "cooling_rate_per_s"] = Entry(table["cooling_rate_per_s"], remark)
             filters.append(low_pass)
-        planned = _with_filters(_with_timeout(load_config(tables), timeout_s), filters)
+        planned = planning.with_filters(_with_timeout(load_config(tables), timeout_s), filters)
         for index, mode in enumerate(planned.modes):
             if (real := mode.demodulator.low_pass) and not config.modes[index].demodulator.low_pass:
                 corner = Entry(rounded(real.corner_hz, 4), "as wide as the noise and the interval allow")
@@ -181,21 +174,13 @@ class Finisher:
         return SetupResult(status, message, self._path, self._config, self._warnings)
 
 
+def is_rate(key: str) -> bool:
+    """Whether a key of `--set` is Γ."""
+    return key.endswith(".cooling_rate_per_s")
+
+
 def how_to_resume(path: Path) -> str:
     return f"{path} has what was measured so far, and no drive. Go on with `phasecool setup {path} --resume`."
-
-
-def _with_filters(config: Config, wanted: list[LowPass] | None = None) -> Config:
-    """These or else the widest, as the instruments round them. Any that they refuse as too narrow are widened."""
-    wanted = wanted or [planning.widest_filter(config, index) for index in range(len(config.modes))]
-    for factor in _WIDENINGS:
-        filters = [
-            mode.demodulator.low_pass or LowPass(factor * corner_hz, order)
-            for mode, (corner_hz, order) in zip(config.modes, wanted, strict=True)
-        ]
-        with contextlib.suppress(InputError):
-            return Rig(with_low_passes(config, filters), WallClock()).filtered_config()
-    return Rig(with_low_passes(config, wanted), WallClock()).filtered_config()  # for its refusal
 
 
 def _bursting_per_s(mode: Mode) -> float:

@@ -13,16 +13,11 @@ from numpy.typing import NDArray
 
 from phasecool.config import Config, LowPass
 from phasecool.errors import InstrumentError
-from phasecool.kernels import Flag
 from phasecool.ports import Sample, Shot
 from phasecool.rig import Rig, WallClock, claim, load_config
+from phasecool.session.checking import COMPLAINTS
 
 _T = TypeVar("_T")
-_COMPLAINTS = {
-    Flag.OVERLOAD: "overloaded. Raise the input range, or attenuate the signal",
-    Flag.UNLOCKED: "unlocked. Check the reference cable",
-    Flag.STALE: "stale. Check the instrument's data rate and connection",
-}
 
 
 class Heard(NamedTuple):
@@ -38,7 +33,7 @@ class Heard(NamedTuple):
 
 
 class Listening(NamedTuple):
-    """It goes on until it has both the readings and the duration. A gap is from `gap_s` to twice that, at random."""
+    """How long to listen: for at least these readings and this time, at random gaps from `gap_s` to twice that."""
 
     readings: int
     duration_s: float
@@ -93,9 +88,9 @@ async def _read(rig: Rig, plan: Listening, on_share: Callable[[float], None]) ->
         await rig.clock.sleep_until(sent_s + max(plan.gap_s, rig.clock.now() - sent_s) * gaps.uniform(1, 2))
         share = min(len(samples) / plan.readings, (rig.clock.now() - started_s) / plan.duration_s, 1.0)
         on_share(share)
-    good = [each for each in samples if not each.flags & sum(_COMPLAINTS) and math.isfinite(each.x_v + each.y_v)]
+    good = [each for each in samples if not each.flags & sum(COMPLAINTS) and math.isfinite(each.x_v + each.y_v)]
     if len(good) < len(samples) / 2:
-        causes = [text for flag, text in _COMPLAINTS.items() if any(each.flags & flag for each in samples)]
+        causes = [text for flag, text in COMPLAINTS.items() if any(each.flags & flag for each in samples)]
         raise InstrumentError(f"Most readings were {causes[0] if causes else 'not numbers. Check the instrument'}.")
     times_s, x_v, y_v, _ = np.array(good).T
     return Heard(times_s, x_v + 1j * y_v, driver.low_pass(mode))
@@ -116,12 +111,13 @@ async def _connected(config: Config) -> AsyncIterator[Rig]:
 
 
 def _wait_for(work: Coroutine[Any, Any, _T]) -> _T:
-    """In a thread, since a notebook's event loop is running. KeyboardInterrupt goes on once the work has let go."""
+    """Run it in a thread, since a notebook has its own event loop. Ctrl-C goes on once the work has disconnected."""
     loop, has_ended = asyncio.new_event_loop(), threading.Event()
     task = loop.create_task(work)
 
     def run() -> None:
-        loop.run_until_complete(asyncio.wait([task]))
+        with contextlib.suppress(KeyboardInterrupt, SystemExit):  # from `on_progress`; the task's result raises it
+            loop.run_until_complete(asyncio.wait([task]))
         has_ended.set()
 
     threading.Thread(target=run, daemon=True).start()

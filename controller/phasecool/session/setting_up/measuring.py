@@ -22,7 +22,6 @@ _REACH_HZ = 30.0  # much further off, a reading that is dated by a busy PC has n
 _SLOW_INTERVAL_S = 0.02
 _STEPS_EACH_WAY, _MOST_STEPS_EACH_WAY = 3, 25
 _SHORTEST_GAP_S = 0.002
-_CORNER_SHARE = 0.2  # of the distance to the mixer's image or to another mode
 _WIDE_REACH_HZ = 5000.0  # a hot particle's Duffing shift is a few kHz at most
 _WIDE_ORDER = 4  # or the other modes would leak through so wide a filter
 _RESOLVED = 20.0  # γ times the time listened
@@ -42,9 +41,9 @@ class _Followed(NamedTuple):
 class ModeMeter:
     """Listens with the drive off. It raises NoLineError if there is no mode."""
 
-    def __init__(self, draft: Draft, index: int, rough_hz: float, spacing_hz: float, on_progress: OnProgress) -> None:
+    def __init__(self, draft: Draft, index: int, rough_hz: float, widest_hz: float, on_progress: OnProgress) -> None:
         self._draft, self._index, self._on_progress = draft, index, on_progress
-        self._rough_hz, self._widest_hz = rough_hz, _CORNER_SHARE * min(rough_hz, spacing_hz)
+        self._rough_hz, self._widest_hz = rough_hz, widest_hz
 
     def measure(self, line: Line | None, listen_s: float) -> dict[str, Entry]:
         """The mode's keys. With no `line` from a scope, the frequency is only the user's rough one."""

@@ -1,13 +1,15 @@
 """Choosing each mode's Γ and filter, by what they are predicted to reach."""
 
+import contextlib
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from phasecool.config import Config, LowPass, Mode, with_low_pass
+from phasecool.config import Config, LowPass, Mode, with_low_pass, with_low_passes
 from phasecool.design import predict
-from phasecool.rig import Rig
+from phasecool.errors import InputError
+from phasecool.rig import Rig, WallClock
 
 _MOST_STEP = 0.3  # Γδτ, which costs 17% over continuous updates
 _MOST_BLIND = 0.7  # Γ times all the time from a motion to the drive that answers it
@@ -19,6 +21,7 @@ _LEAST_CORNER_IN_SHIFTS, _USEFUL_CORNER_IN_SHIFTS = 4.0, 50.0
 _VOLTAGE_SHARE = 0.98
 _TIMEOUT_IN_LIFETIMES = 3.0
 _ORDER = 2
+_WIDENINGS = (1, 2, 4, 8, 16, 32)
 # A gentler drive and a wider filter forgive more, and are worth this much in temperature.
 _AFFORDABLE_FOR_RATE, _AFFORDABLE_FOR_FILTER = 1.1, 1.03
 
@@ -34,24 +37,42 @@ def needed_timeout_s(interval_s: float, slow_tick_s: float) -> float:
     return Rig.timeout_for(interval_s, 1.5 * slow_tick_s)
 
 
-def spacing_hz(frequencies_hz: list[float], index: int) -> float:
+def widest_corner_hz(frequencies_hz: list[float], index: int) -> float:
+    """The most that keeps the mixer's image and the other modes out of a mode's filter."""
+    return _CORNER_SHARE * min(frequencies_hz[index], _spacing_hz(frequencies_hz, index))
+
+
+def _spacing_hz(frequencies_hz: list[float], index: int) -> float:
     others = (each for place, each in enumerate(frequencies_hz) if place != index)
     return min((abs(each - frequencies_hz[index]) for each in others), default=math.inf)
 
 
 def widest_filter(config: Config, index: int) -> LowPass:
-    """The one that the config states, or else the widest that is any use."""
-    mode, spacing = config.modes[index], spacing_hz([each.frequency_hz for each in config.modes], index)
+    """The filter that the config states, or else the widest that is any use."""
+    mode = config.modes[index]
     useful_hz = max(1 / config.loop.nominal_interval_s, _USEFUL_CORNER_IN_SHIFTS * abs(mode.duffing_hz))
-    corner_hz = min(useful_hz, _CORNER_SHARE * min(mode.frequency_hz, spacing))
+    corner_hz = min(useful_hz, widest_corner_hz([each.frequency_hz for each in config.modes], index))
     is_order_stated = "filter_order" in mode.demodulator.model_fields_set
     return mode.demodulator.low_pass or LowPass(corner_hz, mode.demodulator.filter_order if is_order_stated else _ORDER)
+
+
+def with_filters(config: Config, wanted: list[LowPass] | None = None) -> Config:
+    """The config with these filters or else the widest, as the instruments round them, and widened if refused."""
+    wanted = wanted or [widest_filter(config, index) for index in range(len(config.modes))]
+    for factor in _WIDENINGS:
+        filters = [
+            mode.demodulator.low_pass or LowPass(factor * corner_hz, order)
+            for mode, (corner_hz, order) in zip(config.modes, wanted, strict=True)
+        ]
+        with contextlib.suppress(InputError):
+            return Rig(with_low_passes(config, filters), WallClock()).filtered_config()
+    return Rig(with_low_passes(config, wanted), WallClock()).filtered_config()  # for its refusal
 
 
 def loop_limits(config: Config, index: int, timeout_s: float) -> dict[str, float]:
     """The highest Γ, by its reason, whatever the actuator and the noise."""
     mode, interval_s = config.modes[index], config.loop.nominal_interval_s
-    spacing = spacing_hz([each.frequency_hz for each in config.modes], index)
+    spacing = _spacing_hz([each.frequency_hz for each in config.modes], index)
     return {
         "the interval": _MOST_STEP / interval_s,
         "the loop's delay": _MOST_BLIND / (interval_s + config.delay_s(mode) + widest_filter(config, index).lag_s),

@@ -16,7 +16,7 @@ from phasecool.session import OnProgress, progress_line
 from phasecool.session.calibration import writable_path
 from phasecool.session.setting_up.draft import Wiring
 from phasecool.session.setting_up.finding import find_modes
-from phasecool.session.setting_up.finishing import Finisher, how_to_resume
+from phasecool.session.setting_up.finishing import Finisher, how_to_resume, is_rate
 from phasecool.session.setting_up.questions import ask_numbers, ask_text, say
 from phasecool.session.setting_up.result import SetupResult
 
@@ -51,6 +51,8 @@ def setup(
     _check_rates(settings)
     if resume and (driver or address or generator_address or max_v or rough_hz or strongest):
         raise InputError("--resume takes the instruments and the modes from the file. Leave their flags out.")
+    if resume and (removed := [key for key, value in settings.items() if value is None]):
+        raise InputError(f"--resume cannot remove {removed[0]}. Delete its line from {path}.")
     if resume:
         path = writable_path(path)
     else:
@@ -90,7 +92,8 @@ def _check_numbers(max_v: float | None, rough_hz: list[float], strongest: int | 
 def _check_rates(settings: Mapping[str, Any]) -> None:
     """No config has them until the last step, so nothing else would look at them before it."""
     for key, value in settings.items():
-        if key.endswith("cooling_rate_per_s") and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+        is_number = isinstance(value, Real) and not isinstance(value, bool)
+        if is_rate(key) and not (is_number and 0 < value < math.inf):
             raise InputError(f"{key} is {value!r:.40}. Give a number above 0, or leave it out.")
 
 
