@@ -1,4 +1,4 @@
-"""What long commands share: a folder that is known to be free before the work starts, and a progress bar."""
+"""What long commands share: a folder that is known to be free before the work starts, a progress bar, and stopping."""
 
 import contextlib
 import itertools
@@ -7,9 +7,12 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import NoReturn
+
+import typer
 
 from phasecool.errors import InputError
-from phasecool_console.output import console
+from phasecool_console.output import MEASUREMENT_EXIT_STATUS, console, on_stop_signals, print_json
 
 _LOG_EVERY_S = 5.0
 
@@ -57,3 +60,20 @@ def progress() -> Iterator[Callable[[str, float], None]]:
             print(f"{share:4.0%} {label}", file=sys.stderr, flush=True)
 
     yield log
+
+
+@contextlib.contextmanager
+def interruptible(as_json: bool) -> Iterator[None]:
+    """A kill or a closed terminal raises KeyboardInterrupt, as Ctrl-C does. Uncaught, that ends the command."""
+
+    def interrupt() -> NoReturn:
+        raise KeyboardInterrupt
+
+    try:
+        with on_stop_signals(interrupt):
+            yield
+    except KeyboardInterrupt:
+        print("Stopped.", file=sys.stderr)
+        if as_json:
+            print_json({"status": "stopped", "message": ""})
+        raise typer.Exit(MEASUREMENT_EXIT_STATUS["stopped"]) from None

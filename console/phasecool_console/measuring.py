@@ -2,21 +2,20 @@
 
 import contextlib
 import logging
-import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import phasecool
-from phasecool_console.long_work import progress, results_folder
-from phasecool_console.output import MEASUREMENT_EXIT_STATUS, on_stop_signals, print_json, warn
+from phasecool.errors import InputError
+from phasecool_console.long_work import interruptible, progress, results_folder
+from phasecool_console.output import MEASUREMENT_EXIT_STATUS, print_json, warn
 
 if TYPE_CHECKING:
     from phasecool.analysis import Measurement
-    from phasecool.session import OnProgress
 
 RecordOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Write every tick to a new HDF5 file.")]
 OutputOption = Annotated[
@@ -26,28 +25,30 @@ OutputOption = Annotated[
 
 def measure(
     name: str,
-    sequence: Callable[["phasecool.Run", "OnProgress"], object],
+    arguments: dict[str, Any],
     config: "phasecool.Config",
     dry_run: bool,
     record: Path | None,
     output: Path | None,
     as_json: bool,
 ) -> None:
-    """The run lasts as long as the sequence, whatever `loop.duration_s` says. Ctrl-C keeps what was measured."""
-    with results_folder(output, f"phasecool-{name}", [f"{name}.png"]) as folder:
+    """Call the run's method of that name. The run lasts as long as that, and Ctrl-C keeps what was measured."""
+    from phasecool.session import check_sequence
+
+    with interruptible(as_json), results_folder(output, f"phasecool-{name}", [f"{name}.png"]) as folder:
+        check_sequence(config, dry_run, name, arguments)
         print("Connecting and compiling, with the drive off.", file=sys.stderr, flush=True)
         with (
             _warnings_shown(),
-            on_stop_signals(lambda: signal.default_int_handler(signal.SIGINT, None)),
             phasecool.start(config, dry_run=dry_run, record=record) as run,
             contextlib.suppress(KeyboardInterrupt),
             progress() as show,
         ):
-            sequence(run, show)
+            getattr(run, name)(**arguments, on_progress=show)
         if not run.measurements:
             raise KeyboardInterrupt
         (found,) = run.measurements
-        files = [_save_figure(found, folder / f"{name}.png")] if len(found.temperature_k) else []
+        files = _save_figure(found, folder / f"{name}.png") if len(found.temperature_k) else []
     is_off = run.result.drive_confirmed_off
     status, message = (found.status, found.message) if is_off else ("failed", run.result.message)
     for warning in found.warnings:
@@ -62,18 +63,23 @@ def measure(
     raise typer.Exit(MEASUREMENT_EXIT_STATUS[status])
 
 
-def _save_figure(found: "Measurement", path: Path) -> Path:
-    from phasecool_console.figures import save_figure, style
-    from phasecool_console.report import sequence_plots
+def _save_figure(found: "Measurement", path: Path) -> list[Path]:
+    """The files written. Neither a full disk nor another Ctrl-C may cost the result, which is not printed yet."""
+    try:
+        from phasecool_console.figures import save_figure, style
+        from phasecool_console.report import sequence_plots
 
-    with style():
-        save_figure(sequence_plots.measurement(found).figure, path)
-    return path
+        with style():
+            save_figure(sequence_plots.measurement(found).figure, path)
+    except (InputError, KeyboardInterrupt) as error:
+        warn(f"There is no figure. {error}".strip())
+        return []
+    return [path]
 
 
 @contextlib.contextmanager
 def _warnings_shown() -> Iterator[None]:
-    """A run's failure is left to the end of the command."""
+    """Print the run's warnings and alarms as they come. Its failure is left to the end of the command."""
     handler, log = logging.StreamHandler(), logging.getLogger("phasecool")
     handler.setFormatter(logging.Formatter("warning: %(message)s"))
     handler.addFilter(lambda entry: entry.levelno in (logging.WARNING, logging.CRITICAL))

@@ -4,10 +4,12 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
 import phasecool
+from phasecool_console import figures
 from support import cli, cli_json, wait_until
 
 OFFSET = "mode.generator.phase_offset_deg"
@@ -27,6 +29,19 @@ def test_scan_shows_a_trip_and_refuses_a_key_that_is_not_live(tmp_path):
     assert result.exit_code == 0 and "tripped" in result.stdout.splitlines()[3] and (tmp_path / "a/scan.png").exists()
     result = cli("scan", "membrane", "--dry-run", "--vary", "loop.interval_s=1,2", "--output", tmp_path / "b")
     assert result.exit_code == 2 and OFFSET in result.stderr and not (tmp_path / "b").exists()
+
+
+@pytest.mark.parametrize("arguments", [("reheat", "--repeats", 0), ("scan", "--vary", f"{OFFSET}=0,up")])
+def test_a_bad_argument_is_refused_before_the_run_starts(tmp_path, arguments):
+    result = cli(*arguments, "membrane", "--dry-run", "--record", tmp_path / "run.h5", "--output", tmp_path)
+    assert (result.exit_code, list(tmp_path.iterdir())) == (2, []) and "Connecting" not in result.stderr
+
+
+@pytest.mark.parametrize("mishap", [phasecool.InputError("The disk is full."), KeyboardInterrupt()])
+def test_a_figure_that_is_not_written_does_not_cost_the_result(tmp_path, monkeypatch, mishap):
+    monkeypatch.setattr(figures, "save_figure", Mock(side_effect=mishap))
+    found = cli_json("reheat", "membrane", "--dry-run", "--repeats", 2, "--output", tmp_path)
+    assert (found["releases"], found["files"]) == (2, [])
 
 
 @pytest.mark.slow

@@ -106,6 +106,11 @@ def test_the_loop_and_its_observers_go_on_while_the_interpreter_is_held(tmp_path
             client.publish("log/pressure_mbar", "2e-6")
             found = run.reheat(config.timeout_s, 0.1, 1, max_temperature_k=1e3)  # so that no stall can hide it
             assert (found.status, found.releases) == ("completed", 1)
-            found = run.reheat(5, 0.1, 99, on_progress=lambda *_: client.publish("command", "stop"))
+
+            def stop_once_begun(*_):
+                if run._line.progress.step == "scan":
+                    client.publish("command", "stop")
+
+            found = run.scan("mode.generator.phase_offset_deg", [0], 500, on_progress=stop_once_begun)
             assert (found.status, run.state) == ("stopped", "off")
     assert phasecool.load(tmp_path / "run.h5").logged["pressure_mbar"].values.tolist() == [2e-6]

@@ -1,6 +1,8 @@
 """`reheat` and `scan`, judged by the simulated plant."""
 
 import dataclasses
+import itertools
+from concurrent.futures import Future
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ import sequences as benchmark
 from phasecool import InputError
 from phasecool.analysis import from_events
 from phasecool.kernels import State
+from phasecool.session import Steering, Supervisor
 from support import ROOT, make_config
 
 OFFSET, RATE = "mode.generator.phase_offset_deg", "mode.cooling_rate_per_s"
@@ -138,15 +141,48 @@ def test_an_interrupt_keeps_what_was_measured_and_leaves_the_cooling_as_it_was(n
         assert run.set({OFFSET: 0}) == run.time_s == time_s  # there was nothing to change
 
 
+def test_a_run_that_ends_between_two_points_keeps_the_first(monkeypatch):
+    configure = Supervisor.configure
+
+    def ending_first(supervisor, config, *rest):
+        if config.modes[0].generator.phase_offset_deg == 20:
+            supervisor.finish()
+            return cancelled
+        return configure(supervisor, config, *rest)
+
+    (cancelled := Future()).cancel()  # as every order is, once the last rows have come
+    monkeypatch.setattr(Supervisor, "configure", ending_first)
+    with dry() as run:
+        scan = run.scan(OFFSET, [10, 20], 0.1)
+    assert (scan.status, scan.values.tolist()) == ("stopped", [10])
+
+
+def test_a_scan_whose_key_cannot_be_put_back_says_so_and_keeps_its_points(monkeypatch):
+    change = Steering.change
+
+    def refusing_zero(steering, values, source):
+        if 0 in values.values():
+            raise InputError("Another setting has changed.")
+        return change(steering, values, source)
+
+    monkeypatch.setattr(Steering, "change", refusing_zero)
+    with dry() as run:
+        scan = run.scan(OFFSET, [10], 1)
+    assert scan.values.tolist() == [10] and "could not be put back" in scan.warnings[-1]
+
+
 def test_bad_arguments_are_refused_before_anything_changes():
     with dry() as run:
         for call, words in [
             (lambda: run.scan(RATE, [30, 1e5], 1), "Cannot scan"),
             (lambda: run.scan(RATE, [], 1), "from 1 to"),
+            (lambda: run.scan(RATE, itertools.count(), 1), "from 1 to"),
             (lambda: run.scan(RATE, 30, 1), "list of values"),
+            (lambda: run.scan(RATE, [30], 1e308), "dwell_s"),
             (lambda: run.scan("mode.linewidth_hz", [1], 1), "cannot change"),
             (lambda: run.scan(RATE, [30], 0), "dwell_s"),
             (lambda: run.reheat(0, 1, 5), "off_s"),
+            (lambda: run.reheat(1e308, 1, 5), "off_s"),
             (lambda: run.reheat(1, 1, 2.5), "repeats"),
             (lambda: run.reheat(1, 1, 5, max_temperature_k=-1), "max_temperature_k"),
         ]:

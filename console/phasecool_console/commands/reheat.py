@@ -30,8 +30,5 @@ def reheat(
     config = read_config(source, assignments)
     off_s = _USUAL_OFF * relaxation_s(config) if off_s is None else off_s
     on_s = _USUAL_ON * relaxation_s(config) if on_s is None else on_s
-    measure(
-        "reheat",
-        lambda run, show: run.reheat(off_s, on_s, repeats, max_temperature_k=max_temperature_k, on_progress=show),
-        *(config, dry_run, record, output, as_json),
-    )
+    arguments = {"off_s": off_s, "on_s": on_s, "repeats": repeats, "max_temperature_k": max_temperature_k}
+    measure("reheat", arguments, config, dry_run, record, output, as_json)

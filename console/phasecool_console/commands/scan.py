@@ -30,8 +30,5 @@ def scan(
     config = read_config(source, assignments)
     ((key, values),) = parse_axes([varied]).items()
     dwell_s = _USUAL_DWELL * relaxation_s(config) if dwell_s is None else dwell_s
-    measure(
-        "scan",
-        lambda run, show: run.scan(key, values, dwell_s, settle_s=settle_s, on_progress=show),
-        *(config, dry_run, record, output, as_json),
-    )
+    arguments = {"key": key, "values": values, "dwell_s": dwell_s, "settle_s": settle_s}
+    measure("scan", arguments, config, dry_run, record, output, as_json)

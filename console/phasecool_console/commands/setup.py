@@ -2,15 +2,14 @@
 
 import contextlib
 import sys
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, NoReturn
+from typing import Annotated
 
 import typer
 
 import phasecool
 from phasecool_console.options import JsonOption, SetOption
-from phasecool_console.output import MEASUREMENT_EXIT_STATUS, on_stop_signals, print_json, warn
+from phasecool_console.output import MEASUREMENT_EXIT_STATUS, print_json, warn
 
 
 def setup(
@@ -38,11 +37,11 @@ def setup(
 ) -> None:
     """Find a rig's modes, calibrate it, and write a config that cools."""
     from phasecool.config import parse_assignments
-    from phasecool_console.long_work import progress
+    from phasecool_console.long_work import interruptible, progress
 
     overrides = {} if linewidth_hz is None else {"mode.linewidth_hz": linewidth_hz}
     # On a terminal the function shows a line of its own, which makes way for its questions.
-    with _stopping(as_json), contextlib.nullcontext() if sys.stderr.isatty() else progress() as show:
+    with interruptible(as_json), contextlib.nullcontext() if sys.stderr.isatty() else progress() as show:
         result = phasecool.setup(
             path,
             driver=driver,
@@ -66,20 +65,3 @@ def setup(
     if result.message:
         print(f"{'' if result.status == 'stopped' else 'error: '}{result.message}", file=sys.stderr)
     raise typer.Exit(MEASUREMENT_EXIT_STATUS[result.status])
-
-
-@contextlib.contextmanager
-def _stopping(as_json: bool) -> Iterator[None]:
-    """A kill or a closed terminal ends the setup as Ctrl-C does."""
-
-    def interrupt() -> NoReturn:
-        raise KeyboardInterrupt
-
-    try:
-        with on_stop_signals(interrupt):
-            yield
-    except KeyboardInterrupt:
-        print("Stopped.", file=sys.stderr)
-        if as_json:
-            print_json({"status": "stopped", "message": ""})
-        raise typer.Exit(MEASUREMENT_EXIT_STATUS["stopped"]) from None

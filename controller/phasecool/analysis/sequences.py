@@ -85,7 +85,7 @@ class ReheatResult(_Measurement):
             measured = _with_error(mode.heating_k_per_s, mode.heating_k_per_s_error, "K/s")
             rows.append([mode.name, measured, quantity(mode.predicted_heating_k_per_s, "K/s")])
         early = f", of which {self.ended_early} ended early" if self.ended_early else ""
-        heading = f"Reheat {self.status}, with {self.releases} releases{early}."
+        heading = f"Reheat {self.status}, with {self.releases} release{'s' * (self.releases != 1)}{early}."
         return Sheet(heading, rows, remarks(self.message, self.warnings))
 
 
@@ -135,7 +135,6 @@ def as_events(result: Measurement, time_s: float) -> Iterator[Event]:
     def event(key: str, value: Any, mode: str = "", message: str = "") -> Event:
         return Event(time_s, "sequence", mode, message, key, value)
 
-    is_scan = isinstance(result, ScanResult)
     yield event("result", result.start_s)
     if isinstance(result, ScanResult):
         yield event("key", result.key.rpartition(".")[2])
@@ -151,7 +150,7 @@ def as_events(result: Measurement, time_s: float) -> Iterator[Event]:
             yield event("temperature_k", _short(figures), name)
     for warning in result.warnings:
         yield event("warning", None, message=warning)
-    ending = f"{'scan' if is_scan else 'reheat'} {result.status}. {result.message}".strip()
+    ending = f"{'scan' if isinstance(result, ScanResult) else 'reheat'} {result.status}. {result.message}".strip()
     yield event("end", result.status, message=ending)
 
 

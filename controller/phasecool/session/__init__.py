@@ -1,6 +1,7 @@
 """The supervisor, and all that steers a run."""
 
 from phasecool.session.job import Job, Script, next_rows, rows_until
+from phasecool.session.live.host import check_sequence
 from phasecool.session.live.run import Run, start, start_async
 from phasecool.session.live.sequence import relaxation_s
 from phasecool.session.live_settings import LiveSettings

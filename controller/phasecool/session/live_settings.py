@@ -32,7 +32,7 @@ class LiveSettings:
         self._first = self.config = load_config(config, {"safety.timeout_s": config.timeout_s})
         self._first_warnings = self._review(self._first)
         self.values = dict(_live_values(self.config))
-        """By place."""
+        """The value of each live setting, by its place."""
 
     def places_of(self, key: str) -> list[Place]:
         """The live settings that a key of `--set` stands for, or InputError."""

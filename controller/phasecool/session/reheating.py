@@ -6,7 +6,7 @@ from concurrent.futures import Future
 
 import numpy as np
 
-from phasecool.analysis import heating_rate
+from phasecool.analysis import Array, heating_rate
 from phasecool.kernels import Cause, Structs, has_come, occupancy_of
 from phasecool.session.job import Script
 from phasecool.session.supervisor import Supervisor
@@ -15,8 +15,13 @@ from phasecool.units import quantity
 _MOST_ROWS = 1 << 18  # of all releases, and of all modes
 
 
+def raw_occupancies(rows: Structs) -> Array:
+    """Of the readings, with NaN for a bad one. Unlike a law's estimate, they owe nothing to the config's rates."""
+    return np.where(rows["usable"], occupancy_of(rows["envelope"]), np.nan)
+
+
 class Reheating:
-    """Each figure covers the latest releases, up to a limit on their rows."""
+    """Measures each timed stop. A rate covers the latest stops, up to a limit on their rows."""
 
     def __init__(self, supervisor: Supervisor) -> None:
         self._supervisor = supervisor
@@ -41,7 +46,7 @@ class Reheating:
         rows = np.concatenate(batches)
         rows = rows[(rows["time_s"][:, 0] >= obeyed.result()) & (rows["time_s"][:, 0] < obeyed.result() + length_s)]
         rows = rows[np.logical_and.accumulate(rows["cause"][:, 0] == Cause.STOPPED)]  # a start may have cut it short
-        self._releases.append((rows["time_s"][:, 0], np.where(rows["usable"], occupancy_of(rows["envelope"]), np.nan)))
+        self._releases.append((rows["time_s"][:, 0], raw_occupancies(rows)))
         while len(self._releases) > 1 and sum(len(times_s) for times_s, _ in self._releases) > room:
             self._releases.popleft()
         for index in range(len(self.rates_k_per_s)):

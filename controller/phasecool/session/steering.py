@@ -33,7 +33,7 @@ class Steering:
         self.reheating = Reheating(supervisor)
         self.is_tripped = self._is_stopped = False
         self.trip = ""
-        """The cause of the latest."""
+        """The cause of the latest trip."""
         self.latest_command: Future[float] | None = None
         self.values: dict[str, float] = {}
         """The latest of each of the lab's own values. It is replaced whole, so any thread may read it."""

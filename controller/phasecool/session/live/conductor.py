@@ -48,7 +48,9 @@ class Conductor:
             while not self._inbox.empty() or not (self._running or supervisor.is_real_time or self._is_finishing):
                 self._inbox.get()()
             times_s = [until_s for *_, until_s in self._running.values()]
-            rows = yield min(times_s + [supervisor.time_s + _IDLE_S] * (supervisor.is_real_time or not times_s))
+            if supervisor.is_real_time or not times_s:
+                times_s.append(supervisor.time_s + _IDLE_S)
+            rows = yield min(times_s)
             for number, (script, on_end, _) in list(self._running.items()):
                 self._step(number, script, on_end, rows)
 

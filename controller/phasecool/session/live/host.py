@@ -19,12 +19,13 @@ from phasecool.session.live.conductor import CLOSED, Conductor
 from phasecool.session.live.history import History
 from phasecool.session.live.reheat import Reheat
 from phasecool.session.live.scan import Scan
-from phasecool.session.live.sequence import Sequence
+from phasecool.session.live.sequence import Sequence, until_obeyed
 from phasecool.session.steering import Steering
 from phasecool.session.supervisor import STEERED, Supervisor
 
 _SOURCE = "Python"
 _NEWS_S = 0.05
+_SEQUENCES: dict[str, Callable[..., Sequence]] = {"reheat": Reheat, "scan": Scan}
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Request(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """What the request gave or raised."""
+    """What a request returned or raised."""
 
     number: int
     outcome: Any
@@ -58,7 +59,7 @@ class Progress(NamedTuple):
 
 
 class Farewell(NamedTuple):
-    """Always the last. A request that has no answer by then never gets one."""
+    """The last news of a run. A request that has no answer by then never gets one."""
 
     outcome: Result | Exception
     time_s: float
@@ -66,6 +67,8 @@ class Farewell(NamedTuple):
 
 
 class Standing(NamedTuple):
+    """The properties of `Run` that have these names."""
+
     time_s: float
     status: str
     state: str
@@ -73,6 +76,11 @@ class Standing(NamedTuple):
 
 
 News = Answer | Progress | Event | Farewell
+
+
+def check_sequence(config: Config, dry_run: bool, name: str, arguments: dict[str, Any]) -> None:
+    """Raise the InputError that a new run would give for a reheat or a scan, without touching an instrument."""
+    _SEQUENCES[name](Steering(Supervisor(config, dry_run=dry_run, steerable=True)), **arguments)
 
 
 class Host:
@@ -153,6 +161,9 @@ class Host:
 
         self._conductor.add(number, script, on_end)
 
+    def _answer_once_obeyed(self, number: int, obeyed: Future[float] | None) -> None:
+        self._follow(number, until_obeyed(self._supervisor, obeyed))
+
     def _on_begin(self, number: int) -> None:
         def first_tick() -> Script[str | None]:
             while not len(self._supervisor.latest_rows):
@@ -186,25 +197,16 @@ class Host:
     def _on_set(self, number: int, values: dict[str, Any]) -> None:
         places_of = self._steering.settings.places_of
         by_place = {place: value for key, value in values.items() for place in places_of(key)}
-        self._follow(number, self._obeyed(self._steering.change(by_place, _SOURCE)[1]))
+        self._answer_once_obeyed(number, self._steering.change(by_place, _SOURCE)[1])
 
     def _on_drive_off(self, number: int) -> None:
-        self._follow(number, self._obeyed(self._steering.stop(_SOURCE)))
+        self._answer_once_obeyed(number, self._steering.stop(_SOURCE))
 
     def _on_drive_on(self, number: int) -> None:
-        self._follow(number, self._obeyed(self._steering.start(_SOURCE)))
+        self._answer_once_obeyed(number, self._steering.start(_SOURCE))
 
     def _on_reset(self, number: int) -> None:
-        self._follow(number, self._obeyed(self._steering.reset(_SOURCE)))
-
-    def _obeyed(self, obeyed: Future[float] | None) -> Script[float]:
-        """The time at which an order took effect, once the rows show it."""
-        supervisor = self._supervisor
-        while obeyed and not (
-            obeyed.done() and not obeyed.cancelled() and has_come(obeyed.result(), supervisor.time_s)
-        ):
-            yield supervisor.time_s + supervisor.config.loop.nominal_interval_s
-        return obeyed.result() if obeyed else supervisor.time_s
+        self._answer_once_obeyed(number, self._steering.reset(_SOURCE))
 
     def _on_log(self, number: int, name: str, value: float) -> None:
         self._steering.log(name, value)
@@ -221,7 +223,7 @@ class Host:
     def _on_sequence(self, number: int, name: str, *arguments: Any) -> None:
         if self._sequence:
             raise InputError(f"A {self._sequence.name} is under way. Wait for its end.")
-        sequence: Sequence = {"reheat": Reheat, "scan": Scan}[name](self._steering, *arguments)
+        sequence = _SEQUENCES[name](self._steering, *arguments)
         self._sequence, self._sequence_number, self._is_last_sequence = sequence, number, False
         self._conductor.add(
             number, sequence.script(), lambda outcome: self._chores.put(lambda: self._conclude(sequence, outcome))

@@ -48,7 +48,7 @@ class Line:
             shell.observe(lambda _: self.close(), "exit_now")
 
     def ask(self, name: str, *arguments: Any) -> tuple[int, Future[Any]]:
-        """The request's number, and the future of what it gave or raised, or of ENDED."""
+        """The request's number, and a future that gets what it returned or raised, or ENDED."""
         if os.getpid() != self._owner:
             raise InstrumentError("A run can be used only in the process that started it.")
         number, future = next(self._numbers), Future[Any]()

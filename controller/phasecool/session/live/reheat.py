@@ -8,10 +8,11 @@ import numpy as np
 from phasecool.analysis import Array, Means, ModeHeating, ReheatResult, heating_rate, widening
 from phasecool.design import predict
 from phasecool.errors import InputError
-from phasecool.kernels import Cause, Structs, has_come, occupancy_of
+from phasecool.kernels import Cause, Structs, has_come
 from phasecool.runner import Pause
 from phasecool.session.job import Script
-from phasecool.session.live.sequence import Interrupted, Sequence, seconds
+from phasecool.session.live.sequence import Interrupted, Sequence, seconds, until_obeyed
+from phasecool.session.reheating import raw_occupancies
 from phasecool.session.steering import Steering
 
 _MOST_REPEATS = 100_000
@@ -96,27 +97,28 @@ class Reheat(Sequence):
     def _release(self, due_s: float) -> Script[float]:
         """Returns the time of its end. The tick ends it, whatever becomes of this script."""
         supervisor, release = self.supervisor, _Release()
-        obeyed, early = supervisor.order(Pause(self._off_s, at_s=due_s)), []
+        obeyed, unread = supervisor.order(Pause(self._off_s, at_s=due_s)), []
         end_s = cut_s = math.inf
         try:
             while not has_come(min(end_s, cut_s), supervisor.time_s):
                 look_s = max(due_s, supervisor.time_s) + self._look_s(release)
-                early.append((yield from self._next_rows(min(look_s, end_s, cut_s))))
+                unread.append((yield from self._next_rows(min(look_s, end_s, cut_s))))
                 if obeyed.done():  # rows may overtake the acknowledgement
                     end_s = obeyed.result() + self._off_s
-                    while early:
-                        self._add(release, early.pop(0), obeyed.result())
+                    while unread:
+                        self._add(release, unread.pop(0), obeyed.result())
                 if release.is_cut_short:
                     cut_s = min(cut_s, supervisor.time_s + self._forgetting_s)
         finally:
-            is_over = has_come(end_s, supervisor.time_s) or self.steering.starts_in_s  # somebody's own timed stop
+            # A pause of no length ends the release, but would also end a timed stop that somebody else has ordered.
+            is_over = has_come(end_s, supervisor.time_s) or self.steering.starts_in_s
             ended = None if is_over else supervisor.order(Pause(0.0, at_s=due_s))
         if ended:
-            yield from self._until_obeyed(ended)
-            end_s = min(end_s, ended.result())
+            end_s = min(end_s, (yield from until_obeyed(supervisor, ended)))
         self._mark("release", end_s - obeyed.result(), obeyed.result())
         self._fastest_per_s = max(self._fastest_per_s, release.share / (end_s - obeyed.result()))
-        self._releases += [release] * bool(release.times_s)
+        if release.times_s:
+            self._releases.append(release)
         return end_s
 
     def _look_s(self, release: _Release) -> float:
@@ -130,7 +132,7 @@ class Reheat(Sequence):
         times_s = rows["time_s"][:, 0] - start_s
         is_free = (times_s >= 0) & (times_s < self._off_s) & (rows["cause"][:, 0] == Cause.STOPPED)
         if is_free.any():
-            occupancies = _readings(rows)[is_free]
+            occupancies = raw_occupancies(rows)[is_free]
             shares = np.nan_to_num(occupancies / self._limits).max(axis=1)
             release.share = max(release.share, float(shares.max()))
             kept = slice(-release.ticks % self._stride, None, self._stride)
@@ -139,7 +141,7 @@ class Reheat(Sequence):
             release.ticks += len(shares)
 
     def _is_too_warm(self, rows: Structs) -> bool:
-        return bool((np.fmin.reduce(_readings(rows), axis=0) > self._limits).any())
+        return bool((np.fmin.reduce(raw_occupancies(rows), axis=0) > self._limits).any())
 
     def result(self) -> ReheatResult:
         releases = [(np.concatenate(each.times_s), np.concatenate(each.occupancies)) for each in self._releases]
@@ -174,8 +176,3 @@ class Reheat(Sequence):
         error *= np.vectorize(widening)(counts)
         zero_points, is_seen = np.array([mode.zero_point for mode in self._config.modes]), counts[0] > 0
         return mean[0, is_seen], (mean[1:, is_seen].T - zero_points) * self._kelvin, error[1:, is_seen].T * self._kelvin
-
-
-def _readings(rows: Structs) -> Array:
-    """Their occupancies, with NaN for a bad one. Unlike a law's estimate, they owe nothing to the config's rates."""
-    return np.where(rows["usable"], occupancy_of(rows["envelope"]), np.nan)

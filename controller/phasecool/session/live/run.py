@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import math
 import os
 from collections.abc import Generator, Iterable, Mapping
@@ -17,13 +18,14 @@ from phasecool.rig import load_config
 from phasecool.session.live.history import recent_columns
 from phasecool.session.live.host import Launch, Standing
 from phasecool.session.live.line import ENDED, POLL_S, Line
+from phasecool.session.live.scan import MOST_VALUES
 from phasecool.session.live.sequence import seconds
 from phasecool.session.progress import OnProgress, progress_line
 from phasecool.showing import Printed, Sheet, remarks
 
 _T = TypeVar("_T")
 _Call = Generator[futures.Future[Any], None, _T]
-"""A method's work, for both its forms. It yields a future whenever it would wait a moment for that."""
+"""A method's work, shared by its blocking and its awaitable form. It yields the future that it is waiting for."""
 _ANY_FREE_PORT = "0"
 
 
@@ -60,7 +62,8 @@ def _start(
 ) -> "_Call[Run]":
     if listen is not None and not dashboard:
         raise InputError("listen is the dashboard's address. Add dashboard=True.")
-    config, address = load_config(source), str(_ANY_FREE_PORT if listen is None else listen) if dashboard else None
+    config = load_config(source)
+    address = str(_ANY_FREE_PORT if listen is None else listen) if dashboard else None
     endless = load_config(config, {"loop.duration_s": None})
     run = Run(config, Line(Launch(endless, dry_run, None if record is None else os.fspath(record), address)))
     try:
@@ -108,7 +111,7 @@ class Run(Printed):
 
     @property
     def state(self) -> str:
-        """The guard's: `off`, `cooling`, `holding` or `tripped`. Of several modes, the latest in that list."""
+        """The guard's state: `off`, `cooling`, `holding` or `tripped`. If the modes differ, the last in that list."""
         return self._standing().state
 
     @property
@@ -258,9 +261,9 @@ class Run(Printed):
         return result
 
     def _scan(self, on_progress: OnProgress | None, key: str, values: Any, *times_s: Any) -> _Call[ScanResult]:
-        if isinstance(values, str) or not isinstance(values, Iterable):
+        if isinstance(values, str) or not np.iterable(values):
             raise InputError("A scan takes a list of values, such as [-40, 0, 40].")
-        arguments = str(key), [*map(_plain, values)], *map(_plain, times_s)
+        arguments = str(key), [*map(_plain, itertools.islice(values, MOST_VALUES + 1))], *map(_plain, times_s)
         result: ScanResult = yield from self._measure(on_progress, "scan", *arguments)
         return result
 
@@ -270,7 +273,7 @@ class Run(Printed):
             with progress_line(on_progress) as show:
                 while not future.done():
                     yield future
-                    show(name, self._line.progress.share * (self._line.progress.step == name))
+                    show(name, self._line.progress.share if self._line.progress.step == name else 0.0)
         finally:
             if not future.done():
                 self._line.cancel(number)

@@ -1,6 +1,7 @@
 """The scan sequence: step a live setting through some values, and measure the temperature at each."""
 
 import math
+from concurrent.futures import Future
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,12 @@ from phasecool.design import law_of, without_detector
 from phasecool.errors import InputError
 from phasecool.kernels import Cause, State, Structs
 from phasecool.session.job import Script
-from phasecool.session.live.sequence import Interrupted, Sequence, Tripped, seconds
+from phasecool.session.live.sequence import Interrupted, Sequence, Tripped, seconds, until_obeyed
 from phasecool.session.steering import Steering
 
-_MOST_VALUES = 1000
+MOST_VALUES = 1000
 _FEWEST_BLOCKS, _MOST_BLOCKS = 8, 1024
-# In relaxation times.
-_SETTLING = 4
-_SHORT_DWELL = 20
+_SETTLING, _SHORT_DWELL = 4, 20  # in relaxation times
 _MOST_HELD_SHARE = 0.1
 
 
@@ -28,8 +27,8 @@ class Scan(Sequence):
     def __init__(self, steering: Steering, key: str, values: list[Any], dwell_s: float, settle_s: float | None) -> None:
         super().__init__(steering)
         self._key, self._values, self._places = key, values, steering.settings.places_of(key)
-        if not 1 <= len(values) <= _MOST_VALUES:
-            raise InputError(f"A scan takes from 1 to {_MOST_VALUES} values.")
+        if not 1 <= len(values) <= MOST_VALUES:
+            raise InputError(f"A scan takes from 1 to {MOST_VALUES} values.")
         self._dwell_s = seconds("dwell_s", dwell_s, _FEWEST_BLOCKS * self.supervisor.config.loop.nominal_interval_s)
         self._settle_s = None if settle_s is None else seconds("settle_s", settle_s, 0)
         for value in values:
@@ -53,8 +52,15 @@ class Scan(Sequence):
                     self._points.append(None)
                     yield from self._recover(trip)
         finally:
-            _, restored = self.steering.change(self._before, "scan")
-        yield from self._until_obeyed(restored)
+            restored = self._restore()
+        yield from until_obeyed(self.supervisor, restored)
+
+    def _restore(self) -> Future[float] | None:
+        try:
+            return self.steering.change(self._before, "scan")[1]
+        except InputError as error:  # somebody has changed another setting meanwhile
+            self._warn(f"{self._key} could not be put back. {error}")
+            return None
 
     def _point(self, value: Any) -> Script[Means]:
         supervisor = self.supervisor
@@ -62,7 +68,7 @@ class Scan(Sequence):
             _, obeyed = self.steering.change(dict.fromkeys(self._places, value), "scan")
         except InputError as error:  # somebody has changed another setting meanwhile
             raise Interrupted("failed", str(error)) from None
-        yield from self._until_obeyed(obeyed)
+        yield from until_obeyed(supervisor, obeyed)
         config = supervisor.filtered_config
         self._configs.append(config)
         # With Γ at 0 nothing is driven, and only the damping is left.
@@ -96,20 +102,21 @@ class Scan(Sequence):
     def _recover(self, trip: Tripped) -> Script[None]:
         """Cool again with the setting from before the scan. A trip on the way there ends the scan."""
         supervisor = self.supervisor
-        yield from self._until_obeyed(self.steering.change(self._before, "scan")[1])
+        yield from until_obeyed(supervisor, self._restore())
         # The news of the trip may lag behind its rows, or the guard may be recapturing the mode by itself.
         while (supervisor.latest_rows[-1]["cause"] == Cause.GROWTH).any() and not self.steering.is_tripped:
             yield supervisor.time_s + self.relaxation_s
         if (supervisor.latest_rows[-1]["cause"] == Cause.LOST).any():
             raise trip  # there may be no particle to cool
-        yield from self._until_obeyed(self.steering.recover("scan"))
+        yield from until_obeyed(supervisor, self.steering.recover("scan"))
         yield from self._cool_down()
 
     def _warn(self, warning: str) -> None:
-        self._warnings += [warning] * (warning not in self._warnings)
+        if warning not in self._warnings:
+            self._warnings.append(warning)
 
     def _temperature_k(self, config: Config, index: int, blocks: Array) -> tuple[float, float]:
-        """With its error."""
+        """A mode's temperature and its error, from the mean occupancy in each block of a dwell."""
         mode, (mean, error) = config.modes[index], mean_energy(blocks)
         if not (mode.monitor or law_of(config).removes_noise):
             reading, mean = mean, without_detector(config, mode, mean)

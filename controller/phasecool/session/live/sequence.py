@@ -14,11 +14,12 @@ from phasecool.kernels import Cause, Structs, has_come
 from phasecool.runner import Event
 from phasecool.session.job import Script
 from phasecool.session.steering import Steering
+from phasecool.session.supervisor import Supervisor
 
-# In relaxation times.
-_COOLING_BLOCK = 2.0
+_COOLING_BLOCK = 2.0  # in relaxation times
 _LEAST_BLOCK_TICKS = 8
 _LOOKS = 4  # at the rows in each wait, on a virtual clock
+_LONGEST_S = 1e9
 
 
 class Interrupted(Exception):
@@ -38,7 +39,7 @@ class Sequence:
         self.steering, self.supervisor = steering, steering.supervisor
         self.status, self.message, self.start_s = "stopped", "", self.supervisor.time_s
         self.share = 0.0
-        """Of the work, that is done."""
+        """How much of the work is done, from 0 to 1."""
         if steering.is_tripped:
             raise InputError(
                 f"The guard has tripped. Put the cause right, then reset and drive_on before a {self.name}."
@@ -59,7 +60,7 @@ class Sequence:
             self.status = "completed"
         except Interrupted as reason:
             self.status, self.message = reason.args
-            yield from self._until_obeyed(self.steering.latest_command)
+            yield from until_obeyed(self.supervisor, self.steering.latest_command)
 
     def result(self) -> Measurement:
         """Once the script has ended. It may take a while, so it is not for the supervisor's thread."""
@@ -87,10 +88,6 @@ class Sequence:
         while not has_come(end_s, self.supervisor.time_s):
             see((yield from self._next_rows(min(end_s, self.supervisor.time_s + span_s / _LOOKS))))
 
-    def _until_obeyed(self, obeyed: Future[float] | None) -> Script[None]:
-        while obeyed and not (obeyed.done() and has_come(obeyed.result(), self.supervisor.time_s)):
-            yield self.supervisor.time_s + self.supervisor.config.loop.nominal_interval_s
-
     def _cool_down(self) -> Script[None]:
         """Wait until each mode's energy has once failed to fall. That trusts no prediction of where it ends."""
         block_s = max(
@@ -108,14 +105,24 @@ class Sequence:
             is_falling, before = is_falling & (mean < before), mean
 
 
+def until_obeyed(supervisor: Supervisor, obeyed: Future[float] | None) -> Script[float]:
+    """Wait until the rows show an order, and return the time at which it took effect.
+
+    An order that the run's end has cancelled is waited for until the script is closed.
+    """
+    while obeyed and not (obeyed.done() and not obeyed.cancelled() and has_come(obeyed.result(), supervisor.time_s)):
+        yield supervisor.time_s + supervisor.config.loop.nominal_interval_s
+    return obeyed.result() if obeyed else supervisor.time_s
+
+
 def relaxation_s(config: Config) -> float:
-    """Of the slowest driven mode."""
+    """1/(Γ + γ) of the slowest driven mode, or infinity if none is driven."""
     driven = [mode for mode in config.modes if mode.cooling_rate_per_s and not mode.is_open_loop]
     return max((1 / (mode.cooling_rate_per_s + mode.damping_per_s) for mode in driven), default=math.inf)
 
 
 def seconds(name: str, value: Any, least_s: float) -> float:
     """An argument that is a time, or InputError."""
-    if isinstance(value, bool) or not isinstance(value, int | float) or not least_s <= value < math.inf:
-        raise InputError(f"{name} takes a number of seconds, {least_s:g} or more.")
+    if isinstance(value, bool) or not isinstance(value, int | float) or not least_s <= value <= _LONGEST_S:
+        raise InputError(f"{name} takes a number of seconds, from {least_s:g} to {_LONGEST_S:g}.")
     return float(value)
