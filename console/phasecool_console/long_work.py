@@ -41,15 +41,23 @@ def results_folder(asked: Path | None, default: str, names: Sequence[str]) -> It
 
 @contextlib.contextmanager
 def progress() -> Iterator[Callable[[str, float], None]]:
-    """Yields a function of a label and the share done. It moves a bar on a terminal, and elsewhere logs a line."""
+    """Yields a function of a label and the share done. It moves a bar on a terminal, and elsewhere logs a line.
+
+    A terminal or a pipe that has gone away does not end the work.
+    """
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
     out = console(stderr=True)
     if out.is_terminal:
         columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
-        with Progress(*columns, console=out, transient=True) as bar:
-            task = bar.add_task("", total=1)
+        bar = Progress(*columns, console=out, transient=True)
+        task = bar.add_task("", total=1)
+        try:
+            bar.start()
             yield lambda label, share: bar.update(task, description=label, completed=share)
+        finally:
+            with contextlib.suppress(OSError):
+                bar.stop()
         return
     due_s = time.monotonic()
 
@@ -57,7 +65,8 @@ def progress() -> Iterator[Callable[[str, float], None]]:
         nonlocal due_s
         if time.monotonic() >= due_s:
             due_s = time.monotonic() + _LOG_EVERY_S
-            print(f"{share:4.0%} {label}", file=sys.stderr, flush=True)
+            with contextlib.suppress(OSError):
+                print(f"{share:4.0%} {label}", file=sys.stderr, flush=True)
 
     yield log
 

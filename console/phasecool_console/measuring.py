@@ -51,8 +51,9 @@ def measure(
         files = _save_figure(found, folder / f"{name}.png") if len(found.temperature_k) else []
     is_off = run.result.drive_confirmed_off
     status, message = (found.status, found.message) if is_off else ("failed", run.result.message)
-    for warning in found.warnings:
-        warn(warning)
+    with contextlib.suppress(OSError):  # the terminal may be gone, while the result goes to a file
+        for warning in found.warnings:
+            warn(warning)
     if as_json:
         ending = {"status": status, "message": message, "drive_confirmed_off": is_off, "files": [*map(str, files)]}
         print_json(found.to_dict() | ending)

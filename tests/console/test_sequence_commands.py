@@ -1,5 +1,8 @@
 """`phasecool reheat` and `phasecool scan`, and what the report shows of sequences and the lab's own values."""
 
+import json
+import os
+import re
 import signal
 import subprocess
 import sys
@@ -70,3 +73,21 @@ def test_a_kill_keeps_the_points_so_far(tmp_path):
         process.send_signal(signal.SIGTERM)
         printed = process.communicate()[0]
     assert process.returncode == 130 and "stopped" in printed and "-30 " in printed and (tmp_path / "scan.png").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="uses a POSIX terminal")
+def test_a_closed_terminal_keeps_the_points_so_far(tmp_path):
+    arguments = ["membrane", "--dry-run", "--vary", f"{OFFSET}=-30:30:900", "--dwell-s", "50", "--output", tmp_path]
+    command, shown = [sys.executable, "-m", "phasecool_console", "scan", *arguments, "--json"], b""
+    ours, theirs = os.openpty()
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=theirs, env=os.environ | {"TERM": "xterm"}
+    ) as process:
+        os.close(theirs)
+        while not re.search(rb"[1-9]%", shown):
+            shown += os.read(ours, 4096)
+        os.close(ours)
+        process.terminate()  # the suite may have been started with SIGHUP ignored
+        found = json.loads(process.communicate()[0])
+    assert found["status"] == "stopped" and found["values"] and (tmp_path / "scan.png").exists()
