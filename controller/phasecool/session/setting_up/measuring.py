@@ -168,8 +168,8 @@ def _noise_entry(heard: Heard, wander: Wander, line: Line | None) -> dict[str, E
     noise_v2, bandwidth_hz = wander.noise_v2, len(heard.times_s) / float(np.ptp(heard.times_s))
     if low_pass := heard.low_pass:
         # The filter smooths the diffusion, which then passes for less noise.
-        smoothed_s = low_pass.lag_s * math.comb(2 * low_pass.order, low_pass.order) / 4**low_pass.order
-        noise_v2, bandwidth_hz = noise_v2 + wander.diffusion_v2_per_s * smoothed_s, low_pass.noise_bandwidth_hz
+        noise_v2 += wander.diffusion_v2_per_s * low_pass.spread_s / 2
+        bandwidth_hz = low_pass.noise_bandwidth_hz
     floor = math.sqrt(2 * noise_v2 / bandwidth_hz)
     remark = "ASSUMED: an upper bound, since the mode's diffusion hides it" if wander.is_noise_hidden else "measured"
     if line and line.floor_v_per_rthz < floor * (1 if wander.is_noise_hidden else 0.7):
