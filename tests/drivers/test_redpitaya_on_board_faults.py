@@ -1,7 +1,9 @@
 """With the loop on the board, the drive ends whatever fails, unless the config asks for cooling to outlast the PC."""
 
+import contextlib
 import os
 import shutil
+import threading
 
 import psutil
 import pytest
@@ -11,6 +13,9 @@ from board_rig import cool, supervised
 from board_watching import WatchedRig, wait_for
 from fault_matrix import has_ended
 from phasecool import load_config
+from phasecool.kernels import State
+from phasecool.runner import Stop
+from phasecool_drivers.redpitaya.on_board.link import Link
 
 pytestmark = [
     pytest.mark.slow,
@@ -21,10 +26,26 @@ KEEPS = {"safety.keep_cooling_without_pc": True}
 # Where the PC's speed decides when cooling starts, capture must not be left to chance.
 HARMONIC = {"mode.duffing_hz": 0}
 FAINT = HARMONIC | {"mode.demodulator.thermal_rms_v": 0.005, "mode.demodulator.noise_v_per_rthz": 1e-8}
+HEATS = KEEPS | FAINT | {"mode.simulated.phase_offset_deg": 180, "loop.law": "paper"}
 
 
 def messages(run):
     return "\n".join(event.message for event in run.logbook.events_after(0)[0])
+
+
+def hang_up_until(condition, monkeypatch):
+    """The next run hangs up once its orders are on the board, and asks nothing more until then. Returns an event."""
+    exchange, has_hung_up = Link.exchange, threading.Event()
+
+    def stalling(link, *arguments):
+        if link.request["orders_before"] and not has_hung_up.is_set():
+            link.close()
+            has_hung_up.set()
+            wait_for(condition)
+        return exchange(link, *arguments)
+
+    monkeypatch.setattr(Link, "exchange", stalling)
+    return has_hung_up
 
 
 def cooled_occupancy(config):
@@ -72,6 +93,7 @@ def test_the_board_keeps_cooling_without_its_pc_and_the_next_run_joins_it():
 
         stranger, _ = cool(load_config(rig.config, {"mode.frequency_hz": 131e3}))
         assert stranger.result.status == "failed" and "is still cooling" in stranger.result.message
+        assert not stranger.result.drive_confirmed_off
 
         joined, rows = cool(load_config(rig.config, {"loop.duration_s": 0.05}))
         assert (joined.result.status, joined.runner.running.pid) == ("completed", pid)
@@ -105,7 +127,7 @@ def test_a_signal_ends_a_board_that_keeps_cooling_unless_the_pc_is_shutting_down
 
 
 def test_a_board_that_keeps_cooling_is_still_guarded():
-    with WatchedRig(one_axis(KEEPS | {"mode.simulated.phase_offset_deg": 180, "loop.law": "paper"} | FAINT)) as rig:
+    with WatchedRig(one_axis(HEATS)) as rig:
         with other_pc(rig.config):
             wait_for(lambda: rig.changed_s)
         wait_for(lambda: rig.has_ended and not rig.is_driven)
@@ -114,13 +136,40 @@ def test_a_board_that_keeps_cooling_is_still_guarded():
 
 
 def test_a_run_that_is_cut_off_from_a_cooling_board_says_that_the_drive_is_on():
-    with WatchedRig(one_axis(KEEPS)) as rig:
+    with WatchedRig(one_axis(KEEPS | HARMONIC)) as rig:
         with supervised(rig.config, cable := Cable(rig.config)) as (run, _):
             rig.cause(cable.cut)
             run.wait()
         cable.unplug()
-        assert rig.site.find() and rig.now() - rig.changed_s > 0 and not run.result.drive_confirmed_off
-    assert "keeps cooling. Run again to join it" in run.result.message
+        wait_for(lambda: rig.has_ended or (rig.now() > rig.fault_s + 3 * TIMEOUT_S and rig.is_driven))
+        assert not rig.has_ended and not run.result.drive_confirmed_off
+    assert "keeps cooling. Run again to join it" in run.result.message and "no stop can reach" in messages(run)
+
+
+def test_a_trip_is_explained_though_the_board_had_no_room_left_for_rows(monkeypatch):
+    monkeypatch.setenv("CC", "cc -DKEPT_REPORTS=4")
+    with WatchedRig(one_axis(HEATS)) as rig:
+        hang_up_until(lambda: rig.has_ended, monkeypatch)
+        run, rows = cool(rig.config)
+    assert run.result.status == "tripped" and run.result.message.startswith("x tripped")
+    assert len(rows) < run.result.ticks
+
+
+@pytest.mark.parametrize("overrides", [{}, KEEPS], ids=["starting anew", "joining"])
+def test_a_run_that_takes_over_obeys_an_early_stop_and_is_left_alone_by_the_one_before(overrides, monkeypatch):
+    monkeypatch.setattr("phasecool.session.supervisor.claim", contextlib.nullcontext)  # as on two PCs
+    has_stopped = threading.Event()
+    has_hung_up = hang_up_until(has_stopped.is_set, monkeypatch)
+    config = one_axis(HARMONIC | overrides | {"safety.timeout_s": 0.5, "safety.reconnect_for_s": 600})
+    with WatchedRig(config) as rig, supervised(rig.config) as (earlier, _):
+        wait_for(has_hung_up.is_set)
+        with supervised(rig.config) as (later, batches):
+            later.order(Stop()).add_done_callback(lambda _: has_stopped.set())
+            earlier.wait()
+            assert rig.site.find() == later.runner.running
+    assert earlier.result.status == "failed" and "Another run has taken over" in earlier.result.message
+    assert later.result.status == "stopped" and batches[-1]["state"][-1, 0] == State.OFF
+    assert ("had kept running" in messages(later)) == bool(overrides)
 
 
 def test_the_program_leaves_an_fpga_that_another_has_taken_over():

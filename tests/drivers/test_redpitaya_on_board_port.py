@@ -83,7 +83,7 @@ def malformed_messages(run, chance):
     yield from (chance.randbytes(chance.choice([1, 80, 104, 1000, 1 << 20])) for _ in range(100))
 
 
-def test_nothing_but_the_runs_own_messages_changes_anything(run):
+def test_nothing_but_the_runs_own_messages_changes_anything(run, monkeypatch):
     chance = random.Random(17)
     for message in malformed_messages(run, chance):
         assert reply_to(run, message) == b""
@@ -109,5 +109,6 @@ def test_nothing_but_the_runs_own_messages_changes_anything(run):
         until_s = run.time_s + 0.02
         wait_for(lambda: run.time_s > until_s)
 
+    monkeypatch.setattr("phasecool.session.supervisor.claim", contextlib.nullcontext)  # as on another PC
     second, _ = cool(run.config)
-    assert second.result.status == "failed" and "Another phasecool" in second.result.message
+    assert second.result.status == "failed" and "Another phasecool is running its loop" in second.result.message

@@ -13,7 +13,9 @@ from board_rig import MISSING_TOOLS, cool, supervised, write_board_gcc
 from board_watching import WatchedRig, wait_for
 from phasecool.rig import Rig, WallClock, load_config
 from phasecool.runner import Plan
-from phasecool_drivers.redpitaya.on_board.installing import Rehearsal, SshBoard
+from phasecool_drivers.redpitaya.on_board.installing import Rehearsal, Running, SshBoard
+from phasecool_drivers.redpitaya.on_board.layout import Command
+from phasecool_drivers.redpitaya.on_board.link import Link
 from phasecool_drivers.redpitaya.on_board.runner import BoardRunner
 
 pytestmark = pytest.mark.timeout(900)  # the first has to compile
@@ -85,3 +87,22 @@ def test_only_a_server_on_this_pc_is_rehearsed_with():
         return BoardRunner(Plan(config, 1e-3, ()), Rig(config, WallClock())).site  # which opens nothing
 
     assert isinstance(site("127.0.0.1:2222"), Rehearsal) and isinstance(site("rp.invalid"), SshBoard)
+
+
+def test_a_link_reconnects_only_to_the_address_that_it_first_reached(monkeypatch):
+    """A board's name often has two addresses. The other's refusal would pass for the program's death."""
+    hosts, connect = [], socket.create_connection
+
+    def resolving(place, timeout_s):
+        hosts.append(place[0])
+        connection = connect(("127.0.0.1", place[1]), timeout_s)
+        server.accept()[0].close()
+        return connection
+
+    monkeypatch.setattr(socket, "create_connection", resolving)
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        link = Link("rp.invalid", Running(1, server.getsockname()[1], (0, 0)), 0, 1, 60)
+        for _ in range(2):
+            with pytest.raises(ConnectionError):
+                link.exchange(Command.POLL)
+    assert hosts == ["rp.invalid", "127.0.0.1"]

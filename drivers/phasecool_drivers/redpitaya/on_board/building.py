@@ -55,7 +55,7 @@ class BoardLaw(NamedTuple):
 def program_files(
     target: str, mode_count: int, laws: Sequence[BoardLaw], on_compiling: Callable[[], None] = lambda: None
 ) -> dict[str, bytes]:
-    """By name. `on_compiling` is called again and again while that lasts, and may raise to end it."""
+    """The files to upload, by name. While they compile, `on_compiling` is called often, and may raise to end that."""
     folder = user_cache_path("phasecool") / "board"
     common = [*sorted(Path(kernels.__file__).parent.rglob("*.py")), _HERE / "compiler.py", _HERE / "arithmetic.py"]
     tools = f"{target} {version('numba')} {version('llvmlite')}"
@@ -84,6 +84,11 @@ def program_files(
     return {"program.c": (_HERE / "program.c").read_bytes(), "layout.h": header.encode(), **objects}
 
 
+def end_of(complaint: str) -> str:
+    """The end of what a tool has printed, as one short line."""
+    return " ".join(complaint.split())[-_LONGEST_COMPLAINT:]
+
+
 def _compile(jobs: bytes, folder: Path, on_compiling: Callable[[], None]) -> None:
     paths = {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "NUMBA_CACHE_DIR": str(folder / "numba")}
     command = [sys.executable, "-P", "-m", f"{__package__}.compiler"]
@@ -94,12 +99,10 @@ def _compile(jobs: bytes, folder: Path, on_compiling: Callable[[], None]) -> Non
             while child.returncode is None:
                 on_compiling()
                 try:
-                    complaint = child.communicate(unsent, _WAIT_S)[1].decode(errors="replace").strip()
+                    complaint = child.communicate(unsent, _WAIT_S)[1].decode(errors="replace")
                 except subprocess.TimeoutExpired:
                     unsent = None
         finally:
             child.kill()
     if child.returncode:
-        raise InstrumentError(
-            f"Cannot compile the board's program: {' '.join(complaint.split())[-_LONGEST_COMPLAINT:]}"
-        )
+        raise InstrumentError(f"Cannot compile the board's program: {end_of(complaint)}")

@@ -22,7 +22,7 @@ _STAMP_PATIENCE_CYCLES = int(3 * reg.CLOCK_HZ)
 
 @portable
 def warm_up(board: Struct, count: int) -> bool:
-    """Fill the lock-ins and stamp the IQs, which are on no output yet. True once that is done, and they are."""
+    """One step of filling the lock-ins and stamping the IQs. The last joins the IQs to their outputs, and is True."""
     if not board["fed_cycle"]:
         for index in range(count if board["input_count"] else 0):
             tune(board, board["modes"][index])
@@ -78,7 +78,7 @@ def tick(board: Struct, count: int) -> bool:
 
 @portable
 def silence(board: Struct, count: int) -> bool:
-    """End every tone, and take the IQs off the outputs. What another program has taken over is left to it."""
+    """End every tone, and take the IQs off the outputs. After another program's takeover, only those still on one."""
     for index in range(count):
         mode = board["modes"][index]
         if mode["iq"] and (board["ending"] != Ending.DISTURBED.value or read_word(mode["iq"] + reg.ROUTE)):
@@ -155,6 +155,7 @@ def _tend(board: Struct) -> None:
 
 @portable
 def _take_stamp(board: Struct) -> None:
+    """Correct the watched IQ's origin by the time of its last edge, if that was a true one. Then watch the next."""
     mode, cycle = board["modes"][board["stamped"]], board["cycle"]
     if not board["input_count"]:
         return  # an IQ that demodulates was synced with the one that drives, and is bent with it

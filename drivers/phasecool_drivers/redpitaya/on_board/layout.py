@@ -14,11 +14,11 @@ from phasecool_drivers.redpitaya.settings import MOST_MODES
 from phasecool_drivers.redpitaya.three_modes import ring
 
 MOST_ORDERS = 96
-"""That may wait on the board."""
+"""How many may wait on the board."""
 MOST_REPORTS = 2048
-"""In one reply. A report is a row for each mode."""
+"""How many go in one reply. A report is a row for each mode."""
 MOST_SAMPLES = ring.SLOTS // 4
-"""That one tick reads from one input."""
+"""How many one tick reads from one input."""
 
 
 class Command(IntEnum):
@@ -76,7 +76,7 @@ BOARD = fields(
     clipping_counts=int,
     interval_cycles=int,
     timeout_cycles=int,
-    patience_cycles=int,  # for the PC
+    patience_cycles=int,  # how long the PC may be silent before the drive is held off
     lingering_s=float,  # how long the program waits for a PC that has gone
     computing_cycles=int,  # what a rehearsal lets pass in place of the processor's time
     # From the C side, before each tick.
@@ -92,8 +92,8 @@ BOARD = fields(
     unbroken_samples=int,
     bend_sample=int,  # 0 if no lock-in has a retuning to follow
     fed_cycle=int,
-    written_cycle=int,
-    tending_cycle=int,  # when that is next due
+    written_cycle=int,  # the end of the last tick's writes; 0 makes the next stamp count as false
+    tending_cycle=int,  # when the FPGA is next checked, and a stamp taken
     stamped=int,  # the mode whose IQ the trigger module watches
     modes=(MODE, MOST_MODES),
     lock_ins=(lockin.LOCK_IN, 2),
@@ -156,13 +156,13 @@ _C_TYPES = {"i8": "int64_t", "f8": "double", "b1": "uint8_t", "i4": "int32_t"}
 
 
 def hash_of(*parts: bytes) -> int:
-    """It fits a field of type int."""
+    """A hash that fits a field of type int."""
     return int.from_bytes(hashlib.sha256(b"".join(parts)).digest()[:7], "little")
 
 
 @functools.cache
 def layout_hash() -> int:
-    """Of every field's name, type and place."""
+    """A hash of every field's name, type and place."""
     return hash_of(*(str(dtype.descr).encode() for dtype in _DECLARED.values()))
 
 
@@ -181,7 +181,7 @@ def c_header(law_symbols: Sequence[str]) -> str:
 
 
 def _declaration(name: str, dtype: np.dtype[Any]) -> Iterator[str]:
-    """A field of a type that C has no use for is left as bytes."""
+    """The lines of a C struct. A field of a type that program.c has no use for is left as bytes."""
     places = {field: place[:2] for field, place in (dtype.fields or {}).items()}
     yield "typedef struct __attribute__((aligned(8))) {"
     for field, (kind, _) in places.items():

@@ -10,7 +10,8 @@ from phasecool.kernels import ORDER, ROW, Struct, Structs, new_struct
 from phasecool_drivers.redpitaya.on_board.installing import Running
 from phasecool_drivers.redpitaya.on_board.layout import MOST_REPORTS, REQUEST, STATUS, Command, layout_hash
 
-NO_ORDERS = np.zeros(0, ORDER)
+_NO_ORDERS = np.zeros(0, ORDER)
+_NUMERIC = socket.NI_NUMERICHOST | socket.NI_NUMERICSERV
 
 
 class Link:
@@ -23,7 +24,7 @@ class Link:
         self._place, self._mode_count, self._timeout_s = (host, running.port), mode_count, timeout_s
         self._socket: socket.socket | None = None
 
-    def exchange(self, command: Command, orders: Structs = NO_ORDERS) -> tuple[Struct, Structs]:
+    def exchange(self, command: Command, orders: Structs = _NO_ORDERS) -> tuple[Struct, Structs]:
         """The program's status, and its new reports, shaped (reports, modes)."""
         request = self.request
         request["command"], request["order_count"] = command, len(orders)
@@ -31,6 +32,8 @@ class Link:
             if not self._socket:
                 self._socket = socket.create_connection(self._place, self._timeout_s)
                 self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                # The name may have other addresses, whose refusal after a break would pass for the program's death.
+                self._place = socket.getnameinfo(self._socket.getpeername(), _NUMERIC)[0], self._place[1]
             self._socket.sendall(request.tobytes() + orders.tobytes())
             (status,) = _receive(self._socket, np.empty(1, STATUS))
             if status["layout"] != request["layout"] or not 0 <= status["report_count"] <= MOST_REPORTS:

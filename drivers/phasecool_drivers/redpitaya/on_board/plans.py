@@ -22,7 +22,7 @@ _FLOORED_COUNTS = -0.5  # the level that rounding down leaves in the samples
 
 
 class IqPlan(Plan):
-    """iq2 demodulates as it does for a PC. Of a shared board's plan it has only the timer, the signal and the tone."""
+    """One mode, which iq2 demodulates as it does for a PC. It has none of a `Plan`'s fields that describe the ring."""
 
     def __init__(self, setup: Setup) -> None:
         self._settings = settings = Settings(setup)
@@ -40,7 +40,7 @@ class IqPlan(Plan):
         common.set_up_demodulator(client, self._settings)
 
     def describe_inputs(self, board: Struct) -> None:
-        """Fill in their part of the program's memory."""
+        """Fill in the inputs' part of the program's memory."""
         mode, settings = board["modes"][0], self._settings
         board["readout_gain"] = board["memory_samples"] = mode["is_stamped"] = 1
         rms_v_per_count = math.sqrt(2) * settings.input.full_scale_v / reg.FULL_SCALE_COUNTS
@@ -48,9 +48,10 @@ class IqPlan(Plan):
 
 
 class RingPlan(Plan):
-    """With `is_plain`, each mode has one stage that lags by half an interval, whatever its table asks for.
+    """Two or three modes, read from the scope's ring.
 
-    That has the lag and the noise of an interval's mean, which a law takes with no model of a filter.
+    With `is_plain`, each has one filter stage that lags by half an interval, whatever its table asks for. That has
+    the lag and the noise of an interval's mean, so the law needs no model of the filter, and is told of none.
     """
 
     settling_s = 0.0
@@ -79,7 +80,7 @@ class RingPlan(Plan):
         self._origin = recipe.start_ring(client, self)
 
     def describe_inputs(self, board: Struct) -> None:
-        """Fill in their part of the program's memory."""
+        """Fill in the inputs' part of the program's memory."""
         connectors = [number for number in (1, 2) if self.on_input(number)]
         board["input_count"], board["ring_origin"] = len(connectors), self._origin
         board["decimation_bits"], board["memory_samples"] = self.decimation.bit_length() - 1, self.memory_samples

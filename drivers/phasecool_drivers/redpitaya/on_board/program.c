@@ -31,7 +31,9 @@
 
 #include "layout.h"
 
-#define KEPT_REPORTS 16384
+#ifndef KEPT_REPORTS
+#define KEPT_REPORTS 16384 /* a power of two */
+#endif
 #define CLIENTS 8
 #define COUNT(array) (sizeof(array) / sizeof *(array))
 
@@ -94,7 +96,7 @@ void read_words(uint32_t address, uint32_t count, uint32_t *words) {
 void write_word(uint32_t address, uint32_t value) { bus[(address - BUS_START) / 4] = value; }
 void let_pass(uint32_t cycles) { (void)cycles; }
 
-/* It spins, except in a wait that is long against the system's own lateness. */
+/* The caller spins. Only a wait of over 5 ms can afford a sleep, from which Linux may wake late. */
 static void idle(int64_t cycles) {
     if (cycles > CLOCK_HZ / 200) usleep(1000);
 }
@@ -112,7 +114,7 @@ static void keep_to_core(int core) {
 
 #else
 
-/* A model may take a write here as leave to move its clock on by that many cycles. A real FPGA ignores it. */
+/* A write here asks a model of the FPGA to move its clock on by that many cycles. A real FPGA ignores it. */
 #define PASSING_CYCLES 0x40700000
 
 typedef struct { char operation, spare; uint16_t count; uint32_t address; } Header;
@@ -177,7 +179,7 @@ int64_t read_cycle(void) { return newest_cycle += (uint32_t)(read_word(COUNTER) 
 static bool is_configured, ends_on_trip;
 static int64_t heard_cycle, reports_taken, ticks_a_report = 1, end_cycles = INT64_MAX;
 
-/* The PC counts as there for a second, or for its patience if that is longer, unless it has hung up. */
+/* Whether a run has joined, has been heard within this time, and has not hung up. */
 static bool has_supervisor(int64_t patience_cycles) {
     return status.run && !__atomic_load_n(&has_hung_up, __ATOMIC_RELAXED) && newest_cycle - heard_cycle <= patience_cycles;
 }
@@ -206,8 +208,8 @@ static void obey(const Request *request, const Order *orders) {
 static void answer_mail(void) {
     if (!__atomic_load_n(&is_ticks_turn, __ATOMIC_ACQUIRE)) return;
     const Request *request = &mail->request;
-    if (!is_configured || board.ending) read_cycle(); /* no tick does */
-    status.is_supervised = has_supervisor(board.patience_cycles + CLOCK_HZ);
+    if (!is_configured || board.ending) read_cycle(); /* while no tick reads the counter */
+    status.is_supervised = has_supervisor(board.patience_cycles + CLOCK_HZ); /* another run waits a second more */
     bool may_join = !status.run || (board.keeps_cooling && !status.is_supervised && !board.ending);
     if (request->command == JOIN && request->identity == board.identity && may_join) {
         status.run = request->run, reports_taken = status.reports_written;
@@ -232,9 +234,10 @@ static void acknowledge_orders(void) {
     if (count) memmove(board.orders, board.orders + count, board.order_count * sizeof(Order));
 }
 
-/* Copy the rows to where the PC fetches them, as the report of this many ticks. NULL if there is no room. */
+/* Copy the rows to where the PC fetches them, as the report of this many ticks. NULL if there is no room.
+ * The last place is kept for the run's last report, which says why it tripped. */
 static Row *keep(int ticks) {
-    if (status.reports_written - reports_taken >= KEPT_REPORTS) {
+    if (status.reports_written - reports_taken >= KEPT_REPORTS - !board.ending) {
         status.lost_ticks += ticks;
         return NULL;
     }
@@ -334,7 +337,7 @@ static bool answer(int socket, const Message *message) {
            send_all(socket, reports, (count - before_wrap) * size);
 }
 
-/* Take what a client has sent. 1 once the run's own message has been answered, and -1 to hang up. */
+/* Take what a client has sent. 1 if that completed a message of the joined run, -1 to hang up, and otherwise 0. */
 static int hear(int index) {
     Message *message = &clients[index].message;
     size_t *length = &clients[index].length, wanted = sizeof(Request);
@@ -379,6 +382,7 @@ static void *serve(void *listener) {
             setsockopt(socket, SOL_SOCKET, SO_SNDTIMEO, &(struct timeval){1, 0}, sizeof(struct timeval));
             waiting[oldest].fd = clients[oldest].socket = socket, clients[oldest].length = 0;
         }
+        /* End once the PC has been gone for long, unless a run has begun that is to keep cooling. */
         if (!(board.keeps_cooling && reply.orders_taken) && wall_s() > heard_s + board.lingering_s) is_signalled = 1;
     }
     return NULL;

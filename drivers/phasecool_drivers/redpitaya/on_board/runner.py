@@ -1,6 +1,5 @@
 """The runner whose tick is on the board. Its thread installs the program, and then keeps asking it for news."""
 
-import asyncio
 import contextlib
 import queue
 import secrets
@@ -15,7 +14,7 @@ import numpy as np
 from phasecool import InstrumentError, PhasecoolError
 from phasecool.design import LAWS, cooling_coefficients
 from phasecool.kernels import ROW, Struct, Structs
-from phasecool.rig import Rig
+from phasecool.rig import Rig, run_coroutine
 from phasecool.runner import Batch, Connected, Ended, Event, EventKind, Message, Order, Plan, Start, failure
 from phasecool_drivers.redpitaya import registers as reg
 from phasecool_drivers.redpitaya.on_board.building import BoardLaw, program_files
@@ -28,10 +27,11 @@ from phasecool_drivers.redpitaya.tables import endpoint
 
 MOST_ROWS_PER_S = 31_000
 """About 7 MB/s, which a 100 Mbit/s network carries."""
-ASKING_S, _RETRY_S, POLL_S = 0.004, 0.05, 0.02
-_ANSWER_S = 2.0
+ASKING_S = 0.004  # between requests to the program
+POLL_S = 0.02  # between batches for the supervisor
+_ANSWER_S, _RETRY_S = 2.0, 0.05
 _MOST_HELD_ROWS = 1 << 19  # for a supervisor that has stalled
-_OWN_ORDER = -1
+_OWN_ORDER = -1  # the number of an order that the supervisor did not give
 _FAILURES = {
     Ending.SIGNALLED: "The loop's program was told to end, on the board itself.",
     Ending.DISTURBED: "Another program has changed or restarted the Red Pitaya's FPGA. Close it, and run again.",
@@ -44,7 +44,7 @@ class _Cancelled(Exception):
 
 
 class BoardRunner:
-    """A `Runner`. `site` replaces the place that the config's address stands for."""
+    """A `Runner`. Tests give a `site`, to run the program elsewhere than at the config's address."""
 
     def __init__(self, plan: Plan, rig: Rig, site: Site | None = None) -> None:
         self._plan, self._rig, self._connection = plan, rig, rig.connections[0]
@@ -55,9 +55,10 @@ class BoardRunner:
         self._keeps_cooling = plan.config.safety.keep_cooling_without_pc and bool(plan.laws)
         self._inbox: deque[tuple[int, Order]] = deque()
         self._batches: queue.SimpleQueue[Batch] = queue.SimpleQueue()
-        self._last = self._newest = Batch([], np.zeros((0, len(plan.config.modes)), ROW), 0.0)  # polled, and sent
+        self._last_polled = self._last_passed = Batch([], np.zeros((0, len(plan.config.modes)), ROW), 0.0)
         self._rows_passed = self._rows_polled = self._dropped_ticks = 0
-        self._is_finishing = self._is_ours = self._may_be_driving = False
+        self._is_finishing = self._may_be_driving = self._leaves_earlier_loop = False
+        self._own_key: tuple[int, int] | None = None  # of the program that this run is to remove at its end
         self.estimated_tick_s = self._board.cost.total_s
         self.running: Running | None = None
         self.link: Link | None = None
@@ -74,13 +75,13 @@ class BoardRunner:
     def poll(self, until_s: float) -> Batch:
         time.sleep(POLL_S)
         if not (batches := [self._batches.get() for _ in range(self._batches.qsize())]):
-            return self._last._replace(messages=[], rows=self._last.rows[:0])
+            return self._last_polled._replace(messages=[], rows=self._last_polled.rows[:0])
         # As bytes, since numpy joins structs field by field.
         rows = np.concatenate([each.rows.reshape(-1).view("B") for each in batches]).view(ROW)
         self._rows_polled += len(rows)
         messages = [message for each in batches for message in each.messages]
-        self._last = batches[-1]._replace(messages=messages, rows=rows.reshape(-1, len(self._plan.config.modes)))
-        return self._last
+        self._last_polled = batches[-1]._replace(messages=messages, rows=rows.reshape(-1, len(self._plan.config.modes)))
+        return self._last_polled
 
     def close(self) -> None:
         pass
@@ -97,12 +98,11 @@ class BoardRunner:
     def _install(self) -> tuple[Link, Translator]:
         """Join the program that a run of this config has left cooling, or else set the board up and start one."""
         self.site.check_tools()
-        laws, said = self._laws(), list[str]()
+        laws, untold = self._laws(), ["Compiling the loop for the board. That takes a minute, the first time only."]
 
         def on_compiling() -> None:
-            if not said:
-                said.append("Compiling the loop for the board. That takes a minute, the first time only.")
-                self._report("connection", said[0])
+            if untold:
+                self._report("connection", untold.pop())
             self._stop_if_finishing()
 
         files = program_files(self.site.target, len(self._plan.config.modes), laws, on_compiling)
@@ -113,8 +113,7 @@ class BoardRunner:
             self._set_registers()
             image = self._board.image()
             image["keeps_cooling"], image["identity"] = self._keeps_cooling, identity
-            image["key"] = key = secrets.randbits(63), secrets.randbits(63)
-            self._is_ours = True
+            image["key"] = self._own_key = key = secrets.randbits(63), secrets.randbits(63)
             status = self._join(self.site.start({**files, "board.bin": image.tobytes()}, key), identity)
         assert self.link
         self._say(Connected(self._rig.abilities(), {self._connection.label: self._connection.identity}))
@@ -128,7 +127,7 @@ class BoardRunner:
         return self.link, translator
 
     def _laws(self) -> list[BoardLaw]:
-        """All of them, so that any run of a config can join another's program."""
+        """Every law, not only the config's, so that a run can change its law or join another's program."""
         config, abilities = self._plan.config, self._rig.abilities()
         configs = (config.model_copy(update={"loop": config.loop.model_copy(update={"law": law})}) for law in LAWS)
         return list(
@@ -148,18 +147,22 @@ class BoardRunner:
             ) from None
 
     def _join_earlier(self, identity: int) -> Struct | None:
+        """The status, if a program was running and has been joined. One that drives no more is removed."""
         if not (running := self.site.find()):
             return None
+        self._leaves_earlier_loop = True  # also if it does not answer
         status, label = self._join(running, identity), self._connection.label
+        self._leaves_earlier_loop = False
         assert self.link
         if status["run"] == self.link.run:
-            self._is_ours = self._may_be_driving = True
+            self._own_key, self._may_be_driving = running.key, True
             self._connection.identity = "Red Pitaya, whose loop had kept running without a PC"
-            self._inbox.append((_OWN_ORDER, Start()))  # as any run begins
+            self._inbox.appendleft((_OWN_ORDER, Start()))  # as any run begins, and before a stop that is waiting
             return status
         if status["is_supervised"] and not status["ending"]:
             raise InstrumentError(f"Another phasecool is running its loop on {label}. Stop that one first.")
-        if status["keeps_cooling"] and not status["ending"]:
+        if status["keeps_cooling"] and not (status["ending"] or status["has_tripped"]):
+            self._leaves_earlier_loop = True
             raise InstrumentError(
                 f"The loop on {label} is still cooling, for a run with other settings whose PC was lost. Join it with "
                 f"that run's config, or end it with `kill {running.pid}` on the board."
@@ -179,7 +182,7 @@ class BoardRunner:
                 await self._connection.driver.close()
 
         warned = self._rig.warnings()
-        asyncio.run(set_up())
+        run_coroutine(set_up())
         for warning in self._rig.warnings():
             if warning not in warned:
                 self._report("warning", warning)
@@ -189,8 +192,7 @@ class BoardRunner:
         while True:
             status, rows = self._exchange(link, translator.next_orders(self._inbox))
             if status["run"] != link.run:
-                self._is_ours = self._may_be_driving = False
-                raise InstrumentError("Another run has joined the board's loop while this PC was cut off from it.")
+                raise self._give_way()
             news = [each for each in translator.take(status, rows) if getattr(each, "number", 0) != _OWN_ORDER]
             self._pass_on(list(news), rows, translator.reached_s, status)
             if link.request["reports_taken"] < status["reports_written"]:
@@ -211,13 +213,15 @@ class BoardRunner:
             try:
                 answer = link.exchange(Command.FINISH if is_finishing else Command.POLL, orders)
             except ConnectionRefusedError:
-                raise InstrumentError(f"The loop's program on {label} has died. {self._last_words()}".strip()) from None
+                raise self._explain_refusal() from None
             except OSError as error:
                 if give_up_s is None:
                     give_up_s = time.monotonic() + self._plan.config.safety.reconnect_for_s
-                    self._report("connection", f"Lost {label}: {_reason(error)}")
+                    beyond_reach = " It keeps cooling, and no stop can reach it." * self._keeps_cooling
+                    self._report("connection", f"Lost {label}: {_reason(error)}.{beyond_reach}")
                 elif is_finishing or time.monotonic() > give_up_s:
-                    self._is_ours = is_finishing or not self._keeps_cooling  # else it is left to cool
+                    if self._keeps_cooling and not is_finishing:
+                        self._own_key = None  # it is left to cool
                     raise InstrumentError(
                         f"Lost {label}, and gave up reconnecting. The network is down, or the loop's program is frozen."
                     ) from None
@@ -227,44 +231,62 @@ class BoardRunner:
                 self._report("connection", f"Reconnected to {label}, whose loop has run on.")
             return answer
 
+    def _explain_refusal(self) -> InstrumentError:
+        """The program's port is closed, so it has ended."""
+        last_words = ""
+        with contextlib.suppress(PhasecoolError):
+            if self._is_replaced():
+                return self._give_way()
+            last_words = self.site.last_words()
+        return InstrumentError(f"The loop's program on {self._connection.label} has died. {last_words}".strip())
+
+    def _is_replaced(self) -> bool:
+        """Whether another run's program now runs on the board."""
+        self.site.close()  # a login from before a break in the network may be dead
+        found = self.site.find()
+        return found is not None and found.key != self._own_key
+
+    def _give_way(self) -> InstrumentError:
+        """The program and the drive are now another run's, which the clean-up must leave alone."""
+        self._own_key, self._may_be_driving = None, False
+        return InstrumentError("Another run has taken over the board while this PC was cut off from it.")
+
     def _pass_on(self, news: list[Message], rows: Structs, reached_s: float, status: Struct) -> None:
         if self._rows_passed - self._rows_polled > _MOST_HELD_ROWS:
             self._dropped_ticks, rows = self._dropped_ticks + len(rows), rows[:0]
         self._rows_passed += rows.size
         lost_ticks = int(status["lost_ticks"]) + self._dropped_ticks
-        self._newest = Batch(news, rows, reached_s, lost_ticks, int(status["thinned_ticks"]))
-        self._batches.put(self._newest)
+        self._last_passed = Batch(news, rows, reached_s, lost_ticks, int(status["thinned_ticks"]))
+        self._batches.put(self._last_passed)
 
     def _clean_up(self) -> tuple[str, ...]:
-        """Returns the alarms."""
-        is_removed = False
+        """Remove this run's program, and silence its drive unless the program has done that. Returns the alarms."""
+        is_removed, alarm = False, f"THE DRIVE MAY STILL BE ON: {self._connection.label}"
         if self.link:
             self.link.close()
-        with contextlib.suppress(PhasecoolError, OSError), contextlib.closing(self.site):
-            if self._is_ours:
-                self.site.close()  # a login from before a break in the network may be dead
+        with contextlib.suppress(Exception), contextlib.closing(self.site):  # the run must end, whatever SSH raises
+            if self._own_key:
+                if self._is_replaced():
+                    return ()
                 self.site.remove()
                 is_removed = True
+        if self._leaves_earlier_loop:
+            return (f"{alarm} still runs an earlier run's loop.",)
         if not self._may_be_driving:
             return ()
         if self._keeps_cooling and not is_removed:
-            return (f"THE DRIVE MAY STILL BE ON: {self._connection.label} keeps cooling. Run again to join it.",)
-        return tuple(asyncio.run(self._rig.silence()))
-
-    def _last_words(self) -> str:
-        with contextlib.suppress(PhasecoolError):
-            return self.site.last_words()
-        return ""
+            return (f"{alarm} keeps cooling. Run again to join it.",)
+        return tuple(run_coroutine(self._rig.silence()))
 
     def _stop_if_finishing(self) -> None:
         if self._is_finishing:
             raise _Cancelled
 
     def _report(self, kind: EventKind, text: str) -> None:
-        self._say(Event(self._newest.reached_s, kind, "", text))
+        self._say(Event(self._last_passed.reached_s, kind, "", text))
 
     def _say(self, message: Message) -> None:
-        self._batches.put(self._newest._replace(messages=[message], rows=self._newest.rows[:0]))
+        self._batches.put(self._last_passed._replace(messages=[message], rows=self._last_passed.rows[:0]))
 
 
 def _reason(error: OSError) -> str:

@@ -23,7 +23,7 @@ from phasecool_drivers.redpitaya.three_modes.plan import Signal
 LEAST_PATIENCE_S = 0.02
 """No PC can be relied on to answer more often."""
 _SPARE_LINGERING_S = 5.0
-# Retunings that centre one stage on a mode 1.8 corners off, and the lags that the law waits after each.
+# The retunings that centre a one-stage filter on a mode 1.8 corner frequencies away, and the lags waited after each.
 _CENTRING_STEPS, _STEP_LAGS = 12, 3
 
 
@@ -58,11 +58,11 @@ class OnBoard:
         return True
 
     def adapted(self, order: Order) -> Order:
-        """With some coefficients as the board needs them.
+        """The order, with the coefficients of a `Configure` adapted to the board.
 
-        The guard's observer learns slowly, so it is spared most readings. And a law that models no stage must still
-        know the lag, to centre the filter on a hot mode first. Off centre, that leaks into its neighbours' readings,
-        which would pass for growth or lead their laws to a false frequency. So they wait for it.
+        The guard's observer learns slowly, so it is spared most readings. A law that models no filter stage is still
+        told the lag, so that it can centre the filter on a hot mode. Until then that mode leaks into its neighbours'
+        readings, which would pass for growth or give their laws a false frequency. So those laws wait for `centring_s`.
         """
         if not isinstance(order, Configure):
             return order
