@@ -29,6 +29,7 @@ PLOTTED = (
     "([source, column]) => [window.Bokeh?.documents.map(each => each.get_model_by_name(source)).find(Boolean)"
     "?.data[column] ?? []].flat().flatMap(each => each.length === undefined ? each : Array.from(each))"
 )
+AXIS_LABEL = "Bokeh.documents[0].get_model_by_name('linear axis').axis_label"
 
 
 @pytest.fixture(scope="module")
@@ -123,7 +124,8 @@ def test_watch_it_cool_press_stop_and_the_plants_drive_is_off(page, tmp_path):
 
             process.suspend()
             shows(page, "#banner", "STALE")
-            assert (page.inner_text("#state"), page.is_enabled("#stop")) == ("Unknown", True)
+            shows(page, "#state", "Unknown")
+            assert page.is_enabled("#stop")
             process.resume()
             shows(page, "#state", "Cooling")
             process.kill()
@@ -168,6 +170,11 @@ def test_on_a_phone_names_stay_text_and_controls_need_the_token(page):
         shows(page, "#values button", "pressure_mbar 2.00e-6")
         wait_until(lambda: page.evaluate(PLOTTED, ["linear value", "value"]) == [2e-6], poll_s=0.2)
         assert len(page.evaluate(PLOTTED, ["traces", "measured"])) == 2
+        steering.log(MARKUP, 7)
+        feed(supervisor, [0.2], occupancy=1e3)
+        page.click("#values button:nth-child(2)")
+        label = wait_until(lambda: "img" in (text := page.evaluate(AXIS_LABEL) or "") and text, poll_s=0.1)
+        assert label.replace("\u200b", "") == MARKUP and "$$" not in label  # which Bokeh would typeset
         page.click("#modes button:nth-child(2)")
         shows(page, "#temperature-title", MARKUP)
         shows(page, "#events li", f"{MARKUP}: {MARKUP}")

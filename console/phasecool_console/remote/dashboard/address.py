@@ -32,7 +32,7 @@ class Address:
         self.url = f"http://{shown}:{self.socket.getsockname()[1]}/"
 
     def is_own_name(self, host_name: str) -> bool:
-        """Any other name may be a stranger's, pointed here so that their page passes for ours."""
+        """Whether to answer under this name. Another may be a stranger's, pointed here to pass for our page."""
         try:
             return ipaddress.ip_address(host_name.strip("[]")).is_loopback or not self.is_loopback
         except ValueError:

@@ -32,7 +32,7 @@ _EVENTS_SHOWN = 30
 
 
 class Frames:
-    """It belongs to one event loop's thread."""
+    """Gathers the ticks as they come, and makes frames of them. It belongs to one event loop's thread."""
 
     def __init__(self, steering: Steering, telemetry: Telemetry) -> None:
         self._steering, self._telemetry, self._supervisor = steering, telemetry, telemetry.supervisor
@@ -51,7 +51,7 @@ class Frames:
         telemetry.on_rows.append(self._see)
 
     def frame(self, index: int, span_s: int, value_index: int) -> dict[str, Any]:
-        """The run, with the mode and the lab's value of these indices. A page from another run gets the first."""
+        """The run, with the mode and the lab's value of these indices. An index that is out of range counts as 0."""
         config, telemetry, steering = self._supervisor.config, self._telemetry, self._steering
         self._read_events()
         index = index if 0 <= index < len(config.modes) else 0
@@ -142,7 +142,7 @@ class Frames:
 
 
 def _drawn(curve: Curve | None) -> dict[str, str] | None:
-    """Neighbours are averaged where there are more than a plot can show."""
+    """A spectrum for the page. Neighbours are averaged where there are more than a plot can show."""
     if curve is None:
         return None
     starts = np.arange(0, len(curve[0]), math.ceil(len(curve[0]) / _SPECTRUM_POINTS))
@@ -151,14 +151,14 @@ def _drawn(curve: Curve | None) -> dict[str, str] | None:
 
 
 def _actuator(config: Config, index: int, tick: Structs) -> dict[str, float | None]:
-    """The limit is on the sum of the tones that share a mode's actuator."""
+    """The sum of the tones that share a mode's actuator, and the limit on it."""
     sharing = next(group for group in config.actuators if index in group)
     limit_v = min(config.modes[each].generator.max_v or math.inf for each in sharing)
     return {"actuator_v": float(tick["amplitude_v"][sharing].sum()), "max_v": finite_or_none(limit_v)}
 
 
 def _packed(values: Structs, kind: str = "<f4") -> str:
-    """Printing thousands of floats would be most of a frame's cost, all of it with the interpreter held."""
+    """In base64. Printing thousands of floats would be most of a frame's cost, with the interpreter held."""
     with np.errstate(over="ignore"):
         packed = values.astype(kind)
     packed[~np.isfinite(packed)] = np.nan

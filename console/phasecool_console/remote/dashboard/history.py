@@ -18,7 +18,7 @@ class History:
         self._sums = np.zeros((POINTS, 2, columns))
 
     def add(self, time_s: float, sums: Array) -> None:
-        """`sums` has each column's total above its weight."""
+        """`sums` is shaped (2, columns): the totals, and then their weights."""
         while self._is_whole and time_s >= self.span_s:
             self.span_s *= 2
             self._times_s = np.append(self._times_s.reshape(-1, 2).max(axis=1), np.full(POINTS // 2, -math.inf))

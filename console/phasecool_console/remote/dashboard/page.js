@@ -209,7 +209,7 @@ async function keepWatching() {
         const address = `frame?mode=${modeIndex}&span_s=${$("span").value}&value=${valueIndex}`;
         frame = await (await fetch(address, { headers, signal: AbortSignal.timeout(GIVE_UP_MS) })).json();
         [askedAt, isReachable] = [startedAt, true];
-        show();
+        queueMicrotask(show); // out of this try, or an error in drawing would pass for a lost connection
       } catch {
         isReachable = false;
       }

@@ -27,9 +27,9 @@ function extent(...arrays) {
   return [least, most];
 }
 
-// Whole decades, since a change of range costs a new layout.
+// Whole decades, since a change of range costs a new layout. With no points, the range stays.
 function setDecades(range, least, most) {
-  if (least <= most) setRange(range, 10 ** Math.floor(Math.log10(least)), 10 ** Math.ceil(Math.log10(most) + 0.1));
+  if (0 < least && least <= most) setRange(range, 10 ** Math.floor(Math.log10(least)), 10 ** Math.ceil(Math.log10(most) + 0.1));
 }
 
 // The next of 1, 1.25, 1.6, 2 and so on.
@@ -131,7 +131,8 @@ function drawPhaseSpace(find, frame, isZoomed, cloudColour) {
   const farthest = Math.max(0, ...[...q, ...p].filter(Number.isFinite).map(Math.abs));
   const fitting = 2 ** Math.ceil(Math.log2(1.1 * farthest));
   // Zoomed, the scale stays until the cloud leaves it or fills under a quarter.
-  const [held, fits] = [plot.x_range.end, plot.x_range.end >= fitting && plot.x_range.end <= 2 * fitting];
+  const held = plot.x_range.end;
+  const fits = fitting <= held && held <= 2 * fitting;
   const reach = isZoomed && farthest ? (fits ? held : fitting) : farthest > BATH_REACH ? fitting : BATH_REACH;
   setRange(plot.x_range, -reach, reach);
   setRange(plot.y_range, -reach, reach);
@@ -159,14 +160,14 @@ export async function loadPlots(colourOf) {
     if (!models.has(name)) models.set(name, Bokeh.documents.map((each) => each.get_model_by_name(name)).find(Boolean));
     return models.get(name);
   };
-  let [tracedAt, transformedAt, place] = [-Infinity, -Infinity, -1];
+  let [tracedAt, spectrumAt, place] = [-Infinity, -Infinity, -1];
   return (frame, spanS, isZoomed) => {
     if (performance.now() - tracedAt > TRACE_MS) {
       tracedAt = performance.now();
       drawTemperature(find, frame, spanS, colourOf);
     }
-    if (performance.now() - transformedAt > SPECTRUM_MS / frame.spectra.length) {
-      [transformedAt, place] = [performance.now(), (place + 1) % frame.spectra.length];
+    if (performance.now() - spectrumAt > SPECTRUM_MS / frame.spectra.length) {
+      [spectrumAt, place] = [performance.now(), (place + 1) % frame.spectra.length];
       const [spectrum, target] = [frame.spectra[place], `spectrum-plot-${place}`];
       if (embedded.has(target)) drawSpectrum(find, `spectrum ${place}`, spectrum, colourOf(spectrum.index));
       else embed(target);

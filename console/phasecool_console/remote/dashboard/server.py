@@ -64,7 +64,7 @@ class Dashboard:
         return secrets.compare_digest(text.encode(errors="replace"), self._token.encode())
 
     def frame(self, mode_index: int, span_s: int, value_index: int) -> dict[str, Any]:
-        """What a page shows now."""
+        """What a page shows now. The first one starts the demo."""
         self._viewed_s = time.monotonic()
         if self._demo_is_waiting and self._telemetry.last_tick is not None:
             self._demo_is_waiting = False
@@ -72,7 +72,7 @@ class Dashboard:
         return self._frames.frame(mode_index, span_s, value_index)
 
     def note_steering(self) -> None:
-        """Whoever has taken the controls decides when the demo starts."""
+        """After a user's command, the demo no longer starts by itself."""
         self._demo_is_waiting = False
 
     async def serve(self, ended: asyncio.Event) -> None:

@@ -18,6 +18,7 @@ _MOST_READINGS = (_MOST_SEGMENTS + 1) * _LONGEST_SEGMENT // 2
 _LINEWIDTHS_SHOWN = 20  # to each side
 # Readings from before a change in energy by this factor are left out, or a cool-down would linger for seconds.
 _OTHER_LEVEL = 30.0
+_CLEAR_BEAT = 30.0  # times the median density
 
 
 class Curve(NamedTuple):
@@ -33,8 +34,19 @@ class Shown(NamedTuple):
     is_uncooled_measured: bool
 
 
+class _Columns(NamedTuple):
+    ticks: Array
+    times_s: Array
+    reference_offsets_hz: Array
+    readings_v: Array
+    """X + iY."""
+
+    def last(self, count: int) -> "_Columns":
+        return _Columns(*(column[-count:] for column in self))
+
+
 class _Readings:
-    """The latest of one detector, each as its tick, its time, the reference's offset and X + iY."""
+    """The latest of one detector."""
 
     def __init__(self) -> None:
         self._batches: deque[tuple[Array, ...]] = deque()
@@ -49,8 +61,8 @@ class _Readings:
                 self._batches = deque([self.columns()])
                 self._count = len(self._batches[0][0])
 
-    def columns(self) -> tuple[Array, ...]:
-        return tuple(np.concatenate(parts)[-_MOST_READINGS:] for parts in zip(*self._batches, strict=True))
+    def columns(self) -> _Columns:
+        return _Columns(*map(np.concatenate, zip(*self._batches, strict=True))).last(_MOST_READINGS)
 
     def __len__(self) -> int:
         return self._count
@@ -76,19 +88,19 @@ class Spectra:
         """None until there are enough readings. The mode has the filter that its instrument really has."""
         if len(self._loop) < _SHORTEST_SEGMENT:
             return None
-        _, _, references_hz, readings_v = own = _steady(mode, self._loop.columns())
+        own = _steady(mode, self._loop.columns())
         if not (spectrum := _average(mode, own)):
             return None
-        reference_hz, monitor = float(references_hz[-1]), None
+        reference_hz, monitor = float(own.reference_offsets_hz[-1]), None
         if len(self._monitor) >= _SHORTEST_SEGMENT:
             others = _steady(mode, self._monitor.columns())
-            if others[0][-1] >= own[0][0] and (other := _average(mode, others)):  # unless it has fallen silent
+            if others.ticks[-1] >= own.ticks[0] and (other := _average(mode, others)):  # unless it has fallen silent
                 monitor = _curve(mode, other, reference_hz - _apart_hz(own, others))
         measured = _curve(mode, spectrum, reference_hz)
         if self._uncooled:
             return Shown(measured, monitor, self._uncooled, True)
         # The reference has followed the mode's drift, but also the Duffing shift of its present energy.
-        share = np.mean(np.abs(readings_v * mode.envelope_per_v) ** 2) / (2 * mode.bath_occupancy)
+        share = np.mean(np.abs(own.readings_v * mode.envelope_per_v) ** 2) / (2 * mode.bath_occupancy)
         stated = uncooled_density_v2_per_hz(mode, spectrum, -mode.duffing_hz * share * bool(reference_hz))
         return Shown(measured, monitor, _curve(mode, spectrum, reference_hz, stated), False)
 
@@ -100,13 +112,13 @@ class Spectra:
             self._monitor.add(rows, scale * readings_v, np.isfinite(rows["out_of_loop_occupancy"]))
 
     def _before_the_drive(self, mode: Mode) -> Curve | None:
-        """Only if it resolves the cooled line, which a moment's wait at the start does not."""
+        """The spectrum so far, if it resolves the cooled line, which a moment's wait at the start does not."""
         if len(self._loop) < _SHORTEST_SEGMENT:
             return None
         columns = _steady(mode, self._loop.columns())
         spectrum = _average(mode, columns)
         is_resolved = spectrum and spectrum.length * spectrum.step_s * _width_hz(mode) >= 1
-        return _curve(mode, spectrum, float(columns[2][-1])) if spectrum and is_resolved else None
+        return _curve(mode, spectrum, float(columns.reference_offsets_hz[-1])) if spectrum and is_resolved else None
 
 
 def _width_hz(mode: Mode) -> float:
@@ -118,21 +130,21 @@ def _segment_length(mode: Mode, step_s: float) -> int:
     return 1 << math.ceil(math.log2(np.clip(resolving, 8 * _SHORTEST_SEGMENT, _LONGEST_SEGMENT)))
 
 
-def _steady(mode: Mode, columns: tuple[Array, ...]) -> tuple[Array, ...]:
+def _steady(mode: Mode, columns: _Columns) -> _Columns:
     """The readings to average: the latest, back to the last great change in energy."""
-    step_s = float(np.median(np.diff(columns[1][-256:]))) or 1.0
+    step_s = float(np.median(np.diff(columns.times_s[-256:]))) or 1.0
     half = _segment_length(mode, step_s) // 2
     blocks = int(np.clip(_LONGEST_AVERAGE_S / (half * step_s), _FEWEST_SEGMENTS + 1, _MOST_SEGMENTS + 1))
-    count = min(blocks * half, len(columns[3]))
+    count = min(blocks * half, len(columns.ticks))
     if count >= half:
-        powers = (np.abs(columns[3][::-1][: count // half * half]) ** 2).reshape(-1, half).mean(axis=1)
+        powers = (np.abs(columns.readings_v[::-1][: count // half * half]) ** 2).reshape(-1, half).mean(axis=1)
         is_other = (powers > _OTHER_LEVEL * powers[0]) | (_OTHER_LEVEL * powers < powers[0])
         count = int(is_other.argmax()) * half or count
-    return tuple(column[-count:] for column in columns)
+    return columns.last(count)
 
 
-def _average(mode: Mode, columns: tuple[Array, ...]) -> Spectrum | None:
-    """In the frame of the last reading's reference. The segments are shorter while the readings are few."""
+def _average(mode: Mode, columns: _Columns) -> Spectrum | None:
+    """The spectrum around the last reading's reference. Its segments are shorter while the readings are few."""
     ticks, times_s, references_hz, readings_v = columns
     if ticks[-1] <= ticks[0]:
         return None
@@ -145,15 +157,15 @@ def _average(mode: Mode, columns: tuple[Array, ...]) -> Spectrum | None:
     return spectrum if spectrum.segments else None
 
 
-def _apart_hz(own: tuple[Array, ...], others: tuple[Array, ...]) -> float:
+def _apart_hz(own: _Columns, others: _Columns) -> float:
     """The loop's reference less the monitor's, which follows it only in steps. The two readings beat at that."""
-    ticks, mine, theirs = np.intersect1d(own[0], others[0], assume_unique=True, return_indices=True)
+    ticks, mine, theirs = np.intersect1d(own.ticks, others.ticks, assume_unique=True, return_indices=True)
     if len(ticks) < _SHORTEST_SEGMENT or not (stride := np.median(np.diff(ticks))):
         return 0.0
-    step_s = stride * (own[1][-1] - own[1][0]) / (own[0][-1] - own[0][0])
+    step_s = stride * (own.times_s[-1] - own.times_s[0]) / (own.ticks[-1] - own.ticks[0])
     beat = Spectrum(1 << int(math.log2(min(len(ticks), _LONGEST_SEGMENT))), step_s)
-    beat.add(ticks / stride, others[3][theirs] * own[3][mine].conj())
-    if not beat.segments or (density := beat.density_v2_per_hz).max() < _OTHER_LEVEL * np.median(density):
+    beat.add(ticks / stride, others.readings_v[theirs] * own.readings_v[mine].conj())
+    if not beat.segments or (density := beat.density_v2_per_hz).max() < _CLEAR_BEAT * np.median(density):
         return 0.0
     return float(beat.offsets_hz[density.argmax()])
 
