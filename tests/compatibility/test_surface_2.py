@@ -5,6 +5,7 @@ Running this file wrote `surface-2.json`. Never run it again once that is releas
 
 import contextlib
 import json
+import re
 import sys
 import tempfile
 from pathlib import Path
@@ -20,7 +21,7 @@ from phasecool.session import Steering, Supervisor
 from phasecool_console import pytest_plugin
 from phasecool_console.remote.paths import values_by_path
 from phasecool_console.remote.telemetry import Telemetry, occupancy_sums
-from support import cli_json, make_config
+from support import ROOT, cli_json, make_config
 
 PINNED = first.FOLDER / "surface-2.json"
 # Users get these from a function, and never construct them.
@@ -33,7 +34,33 @@ PRIVATE = {
     "phasecool.ScanResult": {"sheet", "names"},
     "phasecool.ports.Driver": {"retunes_with_write", "stand_by", "write_while_off"},
 }
+# JSON that is slow to produce, so the tests that produce it anyway call `assert_fields`. Never take a name away.
+FIELDS = {
+    "setup": "status message path interval_s warnings modes.name modes.frequency_hz modes.cooling_rate_per_s "
+    "modes.amplitude_v modes.predicted_temperature_k",
+    "emulate": "status modes.name modes.true_occupancy",
+    "emulate --list-habits": "status habits.name habits.description habits.length_s",
+    "paper": "status files claims.name claims.claim claims.paper claims.ours claims.error claims.note",
+    "a checked mode's loopback": "passed amplitude_v gain step_error_deg glitch slip_hz slip_tolerance_hz",
+    "an identified tone": "frequency_hz rms_v",
+    "MQTT": "alive status.status telemetry.sequence telemetry.unix_time_s response.topic response.payload "
+    "response.accepted response.message",
+}
 MONITORED = {"loop.duration_s": 0.3, "mode.monitor": {"thermal_rms_v": 0.05}}
+
+
+def dotted(keys, start=""):
+    """The paths of all that `keys_of` has found."""
+    return [
+        path
+        for key, inner in (keys.items() if isinstance(keys, dict) else ())
+        for path in (start + key, *dotted(inner, f"{start}{key}."))
+    ]
+
+
+def assert_fields(name, value):
+    missing = set(FIELDS[name].split()) - set(dotted(first.keys_of(value)))
+    assert not missing, f"{name} has lost {missing}"
 
 
 def python_names():
@@ -100,6 +127,17 @@ PARTS = {
 @pytest.mark.parametrize("part", [*list(PARTS)[:-1], pytest.param("json_fields", marks=pytest.mark.slow)])
 def test_all_of_the_second_release_is_still_there(part):
     assert first.breaks(json.loads(PINNED.read_text(encoding="utf-8"))[part], PARTS[part]()) == []
+
+
+def test_the_manual_names_every_pinned_field():
+    pinned = json.loads(PINNED.read_text(encoding="utf-8"))
+    mqtt = [*dotted({each: pinned["mqtt_fields"][each] for each in ("status", "telemetry")}), *FIELDS["MQTT"].split()]
+    del pinned["json_fields"]["sweep"]["points"]["setting"], pinned["json_fields"]["sweep"]["best"]  # config keys
+    commands = [*dotted(pinned["json_fields"]), *" ".join(FIELDS[each] for each in FIELDS if each != "MQTT").split()]
+    for paths, pages in ((mqtt, ["mqtt"]), (commands, ["api", "setup"])):
+        text = " ".join((ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8") for page in pages)
+        names = {path.rpartition(".")[2].removesuffix("_error") for path in paths}
+        assert names - set(re.findall(r"`(?:[\w.]+\.)?(\w+)", text)) == set()
 
 
 def write_surface():

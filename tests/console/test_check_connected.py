@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from check_support import saved
+from compatibility.test_surface_2 import assert_fields
 from phasecool.design import highest_rate_per_s
 from phasecool.rig import Rig, WallClock, claim
 from phasecool.runner import LocalRunner
@@ -131,6 +132,7 @@ def test_a_slipping_clock_is_found_and_measured(check, phasecool_emulate, monkey
     result = check(phasecool_emulate(zurich_config(overrides=WEAK), loopback=True, habits=["instant"]), "--loopback", 3)
     assert "slips against the reference" in result["message"]
     assert result["modes"][0]["loopback"]["slip_hz"] == pytest.approx(slip_hz, rel=0.05)
+    assert_fields("a checked mode's loopback", result["modes"][0]["loopback"])
 
 
 async def blanking(port, phase_rad, amplitude_v):

@@ -2,6 +2,7 @@ import signal
 
 import pytest
 
+from compatibility.test_surface_2 import assert_fields
 from phasecool_sim.emulators.rig import EmulatedRig
 from support import cli, cli_json
 
@@ -22,6 +23,8 @@ def test_faults_come_in_order_of_time_and_ctrl_c_gives_the_true_energy(monkeypat
     assert [fault[:2] for fault in injected] == [("drop", 0.5), ("silent", 3)]
     assert injected[0][2] >= 0.1 and injected[1][2] >= 0.2
     assert result == {"status": "stopped", "modes": [{"name": "particle", "true_occupancy": pytest.approx(5000)}]}
+    assert_fields("emulate", result)
+    assert_fields("emulate --list-habits", cli_json("emulate", "redpitaya", "--list-habits"))
 
 
 @pytest.mark.parametrize("fault", ["drop", "drop@soon", "drop@-1", "drop@1+inf"])

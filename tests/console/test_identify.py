@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import phasecool
+from compatibility.test_surface_2 import assert_fields
 from phasecool.units import with_error
 from support import ROOT, cli, cli_json, shared_data
 from synthetic import RATE_HZ, envelope, hot_particle, noise, oscillator
@@ -22,6 +23,7 @@ def test_the_levitated_particle_has_the_three_modes_of_its_source():
     assert [mode["frequency_hz"] for mode in found["modes"]] == pytest.approx([61802, 149831, 166070], abs=200)
     assert [mode["linewidth_hz"] for mode in found["modes"][:2]] == pytest.approx([1126, 890], rel=0.25)
     assert [tone["frequency_hz"] for tone in found["tones"]] == pytest.approx([302e3], abs=500)
+    assert_fields("an identified tone", found["tones"])
 
 
 @pytest.mark.parametrize("name", ["lecroy/issue_1.trc", "lecroy/pulse_sequence.trc", "rigol/DS1054Z-A.csv"])

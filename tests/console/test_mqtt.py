@@ -12,6 +12,7 @@ import pytest
 import trustme
 
 import phasecool
+from compatibility.test_surface_2 import assert_fields
 from phasecool.kernels import Cause
 from phasecool.runner import Stop
 from phasecool.session import Supervisor
@@ -54,6 +55,9 @@ def test_a_run_is_watched_and_steered_through_a_restart_of_the_broker(broker, tm
             client.wait_for("telemetry", lambda each: each["detuning_hz"] is not None)
             assert client.ask("command", "reheat 0.5")["accepted"]
             client.wait_for("telemetry", lambda each: each["reheating_k_per_s"] is not None)
+            assert client.ask("log/pressure_mbar", "low")["topic"] == "log/pressure_mbar"  # only a refusal is answered
+            topics = ("alive", "status", "telemetry", "response")
+            assert_fields("MQTT", {topic: client.wait_for(topic) for topic in topics})
             numbers = [each["sequence"] for each in client.all("telemetry")]
             assert numbers == list(range(numbers[0], numbers[-1] + 1))
 

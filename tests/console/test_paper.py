@@ -2,12 +2,14 @@ from pathlib import Path
 
 import pytest
 
+from compatibility.test_surface_2 import assert_fields
 from support import cli, cli_json
 
 
 @pytest.mark.slow
 def test_the_papers_claims_and_figures(tmp_path):
     result = cli_json("paper", "--output", tmp_path / "new" / "folder")
+    assert_fields("paper", result)
     claims = {claim["name"]: claim for claim in result["claims"]}
     ours = {name: claim["ours"] for name, claim in claims.items()}
     assert all(0 < claim["error"] < 0.2 * claim["ours"] for claim in claims.values())

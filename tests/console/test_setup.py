@@ -9,6 +9,7 @@ from unittest.mock import Mock
 import pytest
 
 import phasecool
+from compatibility.test_surface_2 import assert_fields
 from hidden_tweezers import hidden_tweezer, set_up_and_cool
 from phasecool.session.setting_up import finding, finishing, listening, questions
 from phasecool.session.setting_up.draft import Draft, Entry, Wiring
@@ -168,6 +169,7 @@ def test_it_drives_only_when_allowed_and_resumes_where_it_stopped(tmp_path, emul
     assert max(amplitudes_v) == 0
 
     done = cli_json("setup", path, "--resume", "--yes")
+    assert_fields("setup", done)
     config = phasecool.load_config(path)
     (mode,) = config.modes
     assert 0 < max(amplitudes_v) <= 0.5

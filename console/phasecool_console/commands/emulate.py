@@ -77,10 +77,7 @@ def _list_habits(config: "Config", as_json: bool) -> None:
         (f"{driver}:{name}", habit) for driver, own in offered_habits(config).items() for name, habit in own.items()
     ]
     if as_json:
-        habits = [
-            {"name": name, "description": habit.description, "length_s": habit.length_s, "settings": habit.settings}
-            for name, habit in rows
-        ]
+        habits = [{"name": name, "description": habit.description, "length_s": habit.length_s} for name, habit in rows]
         print_json({"status": "completed", "habits": habits})
         return
     for name, habit in rows:
