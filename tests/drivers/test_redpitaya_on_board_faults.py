@@ -163,6 +163,7 @@ def test_a_run_that_takes_over_obeys_an_early_stop_and_is_left_alone_by_the_one_
     config = one_axis(HARMONIC | overrides | {"safety.timeout_s": 0.5, "safety.reconnect_for_s": 600})
     with WatchedRig(config) as rig, supervised(rig.config) as (earlier, _):
         wait_for(has_hung_up.is_set)
+        rig.wait(0.01)  # so that it has begun to tick
         with supervised(rig.config) as (later, batches):
             later.order(Stop()).add_done_callback(lambda _: has_stopped.set())
             earlier.wait()
