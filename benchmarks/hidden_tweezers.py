@@ -64,10 +64,10 @@ def row(seed: int, mbar: float) -> list[object]:
         try:
             found = set_up_and_cool(hidden_tweezer(seed, mbar), Path(folder) / "lab.toml")
         except phasecool.PhasecoolError as error:
-            return [mbar, seed, *[math.nan] * 3, "", str(error).partition(".")[0]]
+            return [mbar, seed, *[math.nan] * 3, "", str(error).partition(". ")[0]]
     worst = float(np.abs(found.offset_misses_deg).max()), 100 * float(np.abs(found.gain_ratios - 1).max())
     temperatures = ", ".join(f"{1e3 * each:.3g}" for each in found.temperatures_k)
-    return [mbar, seed, found.setup_s, *worst, temperatures, found.message.partition(".")[0]]
+    return [mbar, seed, found.setup_s, *worst, temperatures, found.message.partition(". ")[0]]
 
 
 def main() -> None:
