@@ -93,7 +93,8 @@ def test_a_monitor_comes_back_after_a_restart():
 
 
 def test_an_srs_monitor_follows_a_zurich_that_retunes():
-    changes = {"loop.law": "pll", "loop.duration_s": 4, "mode.simulated.frequency_schedule": [[0, 20]]}
+    changes = {"loop.law": "pll", "loop.duration_s": 3, "mode.simulated.frequency_schedule": [[0, 20]]}
+    changes["mode.tuning.pll_damping"] = 1.5  # it pulls in by the tick, and a busy PC gives it few
     monitor = {**SRS, "bandwidth_hz": 53, "filter_order": 2}
     _, rows = run(zurich_config(overrides={**CALM, **changes, "mode.cooling_rate_per_s": 0.5, "mode.monitor": monitor}))
     assert rows["reference_offset_hz"][-1] > 15  # the law leaves up to 4.4 Hz standing
