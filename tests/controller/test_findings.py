@@ -132,6 +132,12 @@ def test_a_particle_that_is_lost_while_cold_is_named():
     assert "still there" in warning
 
 
+def test_a_particle_that_was_lost_before_the_guard_knew_it_is_not_put_down_to_a_low_pressure_alone():
+    config = phasecool.load_config("membrane", {"mode.simulated.lost_at_s": 1, "loop.duration_s": 30})
+    (warning,) = phasecool.run(config, dry_run=True).warnings
+    assert "lower pressure" in warning and "still there" in warning
+
+
 def test_a_run_that_was_mostly_held_says_why():
     config = make_config()
     _, rows = run_rows(config)

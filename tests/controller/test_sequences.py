@@ -203,3 +203,16 @@ def test_the_truth_lies_within_two_errors_about_95_times_in_100(measure, case):
     ratios, errors = measure(case, range(100))
     assert benchmark.coverage(ratios, errors) >= 0.9
     assert np.median(errors) < 1.6 * ratios.std()  # nor is that had by a large error
+
+
+def test_a_reheat_of_an_empty_trap_asks_for_the_particle():
+    with phasecool.start(phasecool.load_config("membrane", {"mode.simulated.lost_at_s": 1}), dry_run=True) as run:
+        run.wait(1)
+        (warning,) = run.reheat(off_s=0.2, on_s=0.1, repeats=20).warnings
+    assert "still there" in warning
+
+
+def test_a_tripped_points_runaway_is_not_reported_as_a_higher_pressure():
+    with phasecool.start("membrane", dry_run=True) as run:
+        assert run.scan(OFFSET, [180], dwell_s=2).tripped.all()
+    assert not any("pressure" in warning for warning in run.result.warnings)

@@ -68,17 +68,13 @@ class Findings:
         warnings = []
         for mode, opening, outline, recent in zip(config.modes, self._opening.T, self._outline.T, rows.T, strict=True):
             found = [*_mostly_held(mode, outline), *_untracked_detuning(config, mode, recent)]
-            has_tripped = recent["state"][-1] == State.TRIPPED
+            has_tripped = (recent["state"] == State.TRIPPED).any()  # its runaway passes for heating, also once reset
             found += () if has_tripped else _no_cooling(config, mode, outline, opening, recent)
             factor = _heating_factor(recent[-len(recent) // 4 :])
             is_as_stated = 1 / _OTHER_HEATING < factor < _OTHER_HEATING
             silence = [] if has_tripped else list(_only_noise(config, mode, recent))
             if not found and not is_as_stated and not has_tripped:
-                # An empty trap's heating keeps falling, and that of a low pressure does not.
-                is_falling = recent["heating_factor"][-1] < recent["heating_factor"][0] / _OTHER_HEATING
-                found += [
-                    " ".join([*_other_heating(config, mode, factor), *[_STILL_THERE] * bool(silence and is_falling)])
-                ]
+                found += [" ".join([*_other_heating(config, mode, factor), *[_STILL_THERE] * bool(silence)])]
                 silence = []
             elif not found and _is_steady(recent) and _has_every_drive(recent):
                 found += _wrong_noise_or_heating(LawSetup(config, mode, mode.demodulator.low_pass, False), recent)

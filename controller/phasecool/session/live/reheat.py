@@ -22,6 +22,7 @@ _SETTLING_LAGS, _FORGETTING_LAGS = 4, 3
 _LEAD_S = 0.05  # by which a release is ordered ahead, so that the tick times it
 _LOOK_S = 0.005
 _CURVE_POINTS = 20
+_CLEAR_ERRORS = 3
 # The default limit. The second keeps it clear of a cooled mode's own fluctuations.
 _SHARE_OF_BATH, _TIMES_COOLED = 0.1, 20
 
@@ -154,6 +155,11 @@ class Reheat(Sequence):
             modes.append(ModeHeating(mode.name, *(each * mode.kelvin_per_quantum for each in rates)))
             if not found:
                 warnings.append(f"{mode.name}: the releases are too few or too short. Raise repeats or off_s.")
+            elif found[0] < _CLEAR_ERRORS * found[1] < mode.diffusion_per_s - found[0]:
+                warnings.append(
+                    f"{mode.name}: the releases show no heating, where the config's would have shown. "
+                    "Is the particle still there? If it is, raise off_s."
+                )
         if ended_early := sum(each.is_cut_short for each in self._releases):
             warnings.append("The mean temperature leaves out releases once they have ended, so it bends down.")
         times_s, temperatures_k, errors_k = self._mean_release(releases)
