@@ -1,11 +1,13 @@
 """How a result shows itself: as a table in a terminal or a notebook, and to pandas and xarray."""
 
 import html
+import unicodedata
 from collections.abc import Callable
 from importlib import import_module
 from typing import Any, NamedTuple
 
 from phasecool.errors import InputError
+from phasecool.printing import as_shown
 
 OnProgress = Callable[[str, float], None]
 """Hears what is being done, and the share of it that is finished."""
@@ -19,9 +21,10 @@ class Sheet(NamedTuple):
     remarks: list[str]
 
     def __str__(self) -> str:
-        widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
-        table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in self.rows]
-        return "\n".join([self.heading, *table, *self.remarks])
+        rows = [list(map(as_shown, row)) for row in self.rows]
+        widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+        table = ["  ".join(map(_padded, row, widths)).rstrip() for row in rows]
+        return "\n".join([as_shown(self.heading), *table, *map(as_shown, self.remarks)])
 
     def html(self) -> str:
         def tagged(tag: str, texts: list[str]) -> str:
@@ -72,3 +75,12 @@ def modes_frame(modes: list[dict[str, Any]]) -> Any:
     """A DataFrame with a row for each mode, indexed by its name. None becomes NaN."""
     rows = [{key: float("nan") if value is None else value for key, value in mode.items()} for mode in modes]
     return optional("pandas").json_normalize(rows).set_index("name") if rows else optional("pandas").DataFrame()
+
+
+def _width(text: str) -> int:
+    """In a terminal's cells. A Chinese character takes two, and an accent that follows its letter takes none."""
+    return sum(1 + (unicodedata.east_asian_width(each) in "WF") for each in text if not unicodedata.combining(each))
+
+
+def _padded(text: str, width: int) -> str:
+    return text + " " * (width - _width(text))

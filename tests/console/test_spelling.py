@@ -1,12 +1,18 @@
 """Output to a pipe or a console that has no Greek."""
 
+import io
 import os
 import subprocess
 import sys
 
 import pytest
+from rich.cells import cell_len
 
-from phasecool_console.spelling import spell
+from phasecool.printing import SpellingStream, spell
+from phasecool.showing import Sheet
+from phasecool_console.output import console, table
+
+ROWS = [["mode", "Γ, 1/s", "|"], ["鏡", "± 2 µV²", "|"], ["Größe", "40", "|"]]
 
 
 @pytest.mark.parametrize(
@@ -22,6 +28,34 @@ from phasecool_console.spelling import spell
 )
 def test_symbols_are_spelled_and_letters_are_kept(text, spelled):
     assert spell(text, "cp1252") == spelled
+
+
+def show_sheet(stream):
+    print(Sheet("At 2Ω:", ROWS, ["Γ is assumed."]), file=stream)
+
+
+def show_table(stream):
+    console(stderr=stream is sys.stderr).print(table(ROWS[0], ROWS[1:]))
+
+
+@pytest.mark.parametrize("name", ["stdout", "stderr"])
+@pytest.mark.parametrize(
+    ("show", "kind", "encoding", "heading"),
+    [
+        *((show, SpellingStream, "cp1252", "Gamma, 1/s") for show in (show_sheet, show_table)),
+        *((show, SpellingStream, "utf-8", "Gamma, 1/s") for show in (show_sheet, show_table)),  # a legacy console
+        *((show, io.TextIOWrapper, "utf-8", "Γ, 1/s") for show in (show_sheet, show_table)),
+        (show_sheet, io.TextIOWrapper, "cp1252", "Gamma, 1/s"),  # a script whose output goes to a file on Windows
+    ],
+)
+def test_columns_stay_under_their_headings(monkeypatch, name, show, kind, encoding, heading):
+    stream = kind(io.BytesIO(), encoding, write_through=True)
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, name, stream)
+        show(stream)
+    lines = [line for line in stream.buffer.getvalue().decode(encoding).splitlines() if "|" in line]
+    assert len(lines) == 3 and heading in lines[0]
+    assert len({cell_len(line.partition("|")[0]) for line in lines}) == 1
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", pytest.param("cp437", marks=pytest.mark.slow)])

@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Iterator
 
+from phasecool.printing import as_shown
 from phasecool.showing import OnProgress
 
 _QUIET_S = 1.0
@@ -22,7 +23,7 @@ def progress_line(on_progress: OnProgress | None) -> Iterator[OnProgress]:
 
     def show(step: str, share: float) -> None:
         nonlocal due_s, width, shown
-        line = f"{step}: {share:.0%}" if share else step
+        line = as_shown(f"{step}: {share:.0%}" if share else step)
         if time.monotonic() >= due_s and line != shown:
             due_s, width, shown = time.monotonic() + _REFRESH_S, max(width, len(line)), line
             print(f"\r{line:{width}}", end="", file=stream, flush=True)
