@@ -7,7 +7,7 @@ from typing import TypeVar
 from phasecool.config import Config, Mode
 from phasecool.kernels import flaw_of
 from phasecool.ports import Sample
-from phasecool.rig import Rig, WallClock, claim, patient
+from phasecool.rig import Rig, WallClock, claim, patient, run_coroutine
 from phasecool_console.output import on_stop_signals
 
 T = TypeVar("T")
@@ -28,7 +28,7 @@ class Bench:
         """Connect, test, and turn the drive off. A signal to stop becomes a KeyboardInterrupt."""
         with claim(self.rig):
             try:
-                return asyncio.run(self._run(test))
+                return run_coroutine(self._run(test))
             except asyncio.CancelledError:
                 raise KeyboardInterrupt from None
 

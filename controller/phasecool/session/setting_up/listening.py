@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from phasecool.config import Config, LowPass
 from phasecool.errors import InstrumentError
 from phasecool.ports import Sample, Shot
-from phasecool.rig import Rig, WallClock, claim, load_config
+from phasecool.rig import Rig, WallClock, claim, load_config, new_event_loop
 from phasecool.session.checking import COMPLAINTS
 
 _T = TypeVar("_T")
@@ -112,7 +112,7 @@ async def _connected(config: Config) -> AsyncIterator[Rig]:
 
 def _wait_for(work: Coroutine[Any, Any, _T]) -> _T:
     """Run it in a thread, since a notebook has its own event loop. Ctrl-C goes on once the work has disconnected."""
-    loop, has_ended = asyncio.new_event_loop(), threading.Event()
+    loop, has_ended = new_event_loop(), threading.Event()
     task = loop.create_task(work)
 
     def run() -> None:
