@@ -2,6 +2,7 @@ import os
 import socket
 import subprocess
 import sys
+from asyncio.proactor_events import BaseProactorEventLoop
 
 import pytest
 
@@ -29,6 +30,7 @@ def test_a_dry_run_opens_no_connection(monkeypatch):
 
     monkeypatch.setattr(socket.socket, "connect", refuse)
     monkeypatch.setattr(socket.socket, "connect_ex", refuse)
+    monkeypatch.setattr(BaseProactorEventLoop, "sock_connect", refuse)  # on Windows, asyncio calls neither
     for name in ("redpitaya", "srs", "zurich"):
         assert cli_json("run", name, "--dry-run", "--set", "loop.duration_s=0.1")["status"] == "completed"
 
