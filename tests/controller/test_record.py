@@ -88,6 +88,21 @@ def test_rows_and_modes_are_picked_as_in_a_list(run, monkeypatch):
         record["phase"]
     with pytest.raises(phasecool.InputError, match="no mode 2"):
         record["x_v", 2]
+    with pytest.raises(phasecool.InputError, match=r"no mode 0\.0"):
+        record["x_v", 0.0]
+
+
+def test_a_record_never_gives_the_rows_of_a_later_run_of_its_name(copy):
+    record = phasecool.load(copy)
+    with h5py.File(copy, "r+") as file:
+        file["ticks/y_v"].resize(900, axis=0)
+    with pytest.raises(phasecool.InputError, match="cut short"):
+        record["y_v"]
+    copy.unlink()
+    phasecool.run(record.config, dry_run=True, record=copy)
+    for read in (lambda: record["x_v"], lambda: record.events):
+        with pytest.raises(phasecool.InputError, match="replaced"):
+            read()
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from unittest.mock import Mock
 
 import h5py
 import numpy as np
@@ -211,6 +212,24 @@ def test_a_run_on_a_full_disk_goes_on_and_reports_its_dropped_rows(tmp_path, dis
     assert (result.status, result.ticks, result.dropped_rows) == ("completed", 1000, 1000)
     assert any("missing from the record" in warning for warning in result.warnings)
     assert phasecool.load(tmp_path / "run.h5").ticks == 0
+
+
+def test_a_drive_that_refuses_the_data_only_at_the_end_is_warned_of(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "fsync", Mock(side_effect=OSError(errno.ENOSPC, "over the quota")))
+    result = phasecool.run(make_config(), dry_run=True, record=tmp_path / "run.h5")
+    assert any("over the quota" in warning for warning in result.warnings)
+
+
+def test_the_start_time_is_on_the_disk_before_any_row(tmp_path, disk, monkeypatch):
+    commit, seen = ordered_file.OrderedFile.commit, []
+
+    def commit_and_look(file):
+        commit(file)
+        seen.append(phasecool.load(tmp_path / "run.h5"))
+
+    monkeypatch.setattr(ordered_file.OrderedFile, "commit", commit_and_look)
+    started(tmp_path / "run.h5").close("completed", "", 100)
+    assert (seen[0].ticks, seen[0].start_time) == (0, seen[-1].start_time)
 
 
 def test_events_past_the_backlog_are_counted(tmp_path, disk, monkeypatch):

@@ -71,7 +71,9 @@ class Record(Shown):
         self.path = Path(os.path.expanduser(path))  # noqa: PTH111 - Path.expanduser raises on an unknown user
         self._location = self.path.absolute()  # a notebook may change its folder
         _check_is_hdf5(self.path)
-        self._with_file(self._read_outline)
+        self._known_start: object = None
+        start = self._with_file(self._read_outline)
+        self._known_start = start if self.ticks else None  # until the first row it may still be corrected
 
     def __repr__(self) -> str:
         return (
@@ -164,17 +166,19 @@ class Record(Shown):
     def _index_of(self, mode: str | int) -> int:
         if isinstance(mode, str) and mode in self.modes:
             return self.modes.index(mode)
-        if not isinstance(mode, str) and -len(self.modes) <= mode < len(self.modes):
-            return mode % len(self.modes)
+        if isinstance(mode, int | np.integer) and -len(self.modes) <= mode < len(self.modes):
+            return int(mode) % len(self.modes)
         raise InputError(f"{self.path} has no mode {mode!r}. {suggest(str(mode), self.modes)}")
 
     def _with_file(self, read: Callable[[h5py.File], _T]) -> _T:
-        """A file that grows during a read may have had its index rearranged, so then the read is repeated."""
+        """Call `read` on the open file, and again if the file grew meanwhile, which may rearrange its index."""
         for _ in range(_TRIES_WHILE_GROWING):
             size = _size(self._location)
             try:
                 # By its name, HDF5 would lock the file, or share the stale view of a notebook's own h5py.File.
                 with self._location.open("rb", buffering=0) as raw, h5py.File(raw, "r") as file:
+                    if self._known_start and file.attrs.get("start_time") != self._known_start:
+                        raise InputError(f"{self.path} has been replaced since it was loaded. Load it again.")
                     result = read(file)
             except _DAMAGE as error:
                 if _size(self._location) == size:
@@ -184,7 +188,8 @@ class Record(Shown):
                     return result
         raise InputError(f"{self.path} is growing too fast to be read. Wait for its run to end.")
 
-    def _read_outline(self, file: h5py.File) -> None:
+    def _read_outline(self, file: h5py.File) -> object:
+        """Returns the start time as it is stored, which tells this run from another of the same name."""
         attributes = file.attrs
         if _text(attributes.get("format", "")) != layout.FORMAT_NAME:
             raise InputError(f"{self.path} is HDF5, but not a phasecool record. For a trace, see `phasecool identify`.")
@@ -212,15 +217,17 @@ class Record(Shown):
         self.block_s = float(file["blocks"].attrs["block_s"]) if is_compact else None
         event_columns = layout.EVENT_LINES if is_compact else layout.EVENT_COLUMNS
         self._event_count = _whole_rows(file["events"], event_columns, (), size)
+        return attributes["start_time"]
 
     def _read_rows(self, names: list[str], rows: range, index: int | slice, file: h5py.File) -> dict[str, NDArray[Any]]:
-        result = {}
+        result, ticks, part = {}, file["ticks" if self.block_s is None else "blocks"], slice(rows.start, rows.stop)
         for name in names:
-            ticks, part = file["ticks" if self.block_s is None else "blocks"], slice(rows.start, rows.stop)
             if name in _TEMPERATURES:
                 values = ticks[_TEMPERATURES[name]][part] * self._kelvin_per_quantum
             else:
                 values = ticks[name][part] if name in ticks else migration.usable(ticks, part)
+            if len(values) != len(rows):
+                raise ValueError(f"{name} has lost rows")
             result[name] = values if values.ndim == 1 else values[:, index]
         return result
 
@@ -246,7 +253,7 @@ class Record(Shown):
 
 
 def stream_events(record: Record) -> Iterator[Event]:
-    """In flat memory."""
+    """A record's events, read in portions so that memory does not grow with their number."""
     if "blocks" in record._outlines:
         yield from _stream_lines(record)
         return
@@ -287,7 +294,7 @@ def _outline(
 
 
 def _whole_rows(group: h5py.Group, columns: Iterable[str], width: tuple[int, ...], file_bytes: int) -> int:
-    """A kill may come between lengthening one column and the next."""
+    """The length of the shortest column, since a kill may come between lengthening one and the next."""
     datasets = [group[name] for name in columns if name in group or name not in migration.ADDED_COLUMNS]
     for dataset in datasets:
         if dataset.shape[1:] != width or (dataset.nbytes > file_bytes and not dataset.id.get_storage_size()):

@@ -83,7 +83,7 @@ class Recorder:
         self._low_passes.append(low_passes)
 
     def take_problem(self) -> str | None:
-        """News of the disk for the user, each piece once."""
+        """The next warning about the disk. Each is given once, and `close` may add more."""
         return self._problems.popleft() if self._problems else None
 
     def close(self, status: str, message: str, ticks: int) -> int:
@@ -136,7 +136,7 @@ class Recorder:
                 self._finish(is_whole=self._write_until_ended())
         except Exception as error:
             self._is_failing = True
-            self._problems.append(f"Recording to {self.path} has stopped: {error}. What was written can be read.")
+            self._problems.append(f"Recording to {self.path} has failed: {error}. Check how much of the run it holds.")
 
     def _write_until_ended(self) -> bool:
         """False if the run ended while the disk was refusing a commit."""
@@ -167,7 +167,8 @@ class Recorder:
     def _take(self) -> tuple[Piece, list[Event], dict[str, str | int]]:
         pieces, size = [Piece(np.zeros((0, len(self._config.modes)), ROW))], 0
         with self._changed:
-            while self._pieces and size < _COMMIT_BYTES:
+            # The start time goes in a commit before any row, because a reader knows the run by it.
+            while self._pieces and size < _COMMIT_BYTES and not self._attributes:
                 pieces.append(self._pieces.popleft())
                 size += pieces[-1].nbytes
             events = [self._events.popleft() for _ in range(min(len(self._events), _COMMIT_EVENTS))]

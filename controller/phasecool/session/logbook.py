@@ -56,8 +56,7 @@ class Logbook:
                 counts += np.bincount(own["cause"][is_wanted], minlength=len(counts))
             if self.recorder:
                 self.recorder.add_rows(rows)
-        if self.recorder and (problem := self.recorder.take_problem()):
-            self.add_event(Event(self.summary.elapsed_s, "warning", "", problem))
+        self._warn_of_disk()
 
     def add_event(self, event: Event) -> None:
         with self._lock:
@@ -99,6 +98,7 @@ class Logbook:
             self.add_event(Event(timing.elapsed_s, "warning", "", warning))
         if self.recorder:
             dropped = self.recorder.close(status, message, ticks - self._thinned_ticks)
+            self._warn_of_disk()  # a network drive may refuse the data only now
             if not ticks and not ending.alarms:  # so that the next try can have the name
                 with contextlib.suppress(OSError):
                     self.recorder.path.unlink()
@@ -107,3 +107,7 @@ class Logbook:
                 self.add_event(Event(timing.elapsed_s, "warning", "", missing))
         modes = self.summary.modes(config)
         return Result(status, message, ticks, timing, modes, not ending.alarms, dropped, tuple(self.warnings))
+
+    def _warn_of_disk(self) -> None:
+        while self.recorder and (problem := self.recorder.take_problem()):
+            self.add_event(Event(self.summary.elapsed_s, "warning", "", problem))
