@@ -2,9 +2,13 @@
 
 import contextlib
 import gc
+import itertools
 import json
+import os
 import socket
+import sys
 import time
+from unittest.mock import Mock
 
 import numpy as np
 import psutil
@@ -14,19 +18,25 @@ import trustme
 import phasecool
 from compatibility.test_surface_2 import assert_fields
 from phasecool.kernels import Cause
-from phasecool.runner import Stop
-from phasecool.session import Supervisor
+from phasecool.runner import Batch, Ended, Stop
+from phasecool.session import Steering, Supervisor
+from phasecool_console.remote import broker as connection
+from phasecool_console.remote import session
 from phasecool_console.remote.session import observed
+from phasecool_console.remote.telemetry import Telemetry
 from remote_support import Broker, Client, held_port, idle_supervisor, logged, running, write_config
 from support import cli, cli_json, make_config, wait_until
 
 LOGIN = ("lab", "correct-horse-battery")
 SLOW = {"loop.duration_s": None, "loop.interval_s": 0.005, "safety.timeout_s": 0.5}
+BOTH_VERSIONS = pytest.mark.parametrize("broker", [{}, {"is_amqtt": True}], ids=["default", "3.1.1"], indirect=True)
 
 
 @pytest.fixture
-def broker(tmp_path):
-    with Broker(tmp_path) as started:
+def broker(tmp_path, monkeypatch, request):
+    with Broker(tmp_path, **getattr(request, "param", {})) as started:
+        # amqtt never answers MQTT 5. mosquitto does, and must not be given up on a loaded machine.
+        monkeypatch.setattr(connection, "_VERSION_5_TIMEOUT_S", 0.3 if started.is_amqtt else 60)
         yield started
 
 
@@ -103,9 +113,9 @@ def test_a_trip_is_put_right_from_afar(broker):
     assert supervisor.result.status == "stopped"
 
 
-@pytest.mark.parametrize("options", [{}, {"is_amqtt": True}], ids=["default broker", "MQTT 3.1.1"])
-def test_a_retained_start_is_ignored(tmp_path, options):
-    with Broker(tmp_path, **options) as broker, Client(broker) as client:
+@BOTH_VERSIONS
+def test_a_retained_start_is_ignored(broker):
+    with Client(broker) as client:
         client.publish("command", "start", retain=True, qos=1).wait_for_publish()
         client.publish("set/loop/law", '"pll"', retain=True, qos=1).wait_for_publish()
         with idle(broker.settings(allow_commands=True)) as supervisor:
@@ -119,9 +129,9 @@ def test_a_retained_start_is_ignored(tmp_path, options):
             assert supervisor.runner.orders == [Stop()]
 
 
-@pytest.mark.parametrize("options", [{}, {"is_amqtt": True}], ids=["default broker", "MQTT 3.1.1"])
-def test_a_second_run_under_the_prefix_does_not_leave_the_first_looking_ended(tmp_path, options):
-    with Broker(tmp_path, **options) as broker, Client(broker) as client, idle(broker.settings()):
+@BOTH_VERSIONS
+def test_a_second_run_under_the_prefix_does_not_leave_the_first_looking_ended(broker):
+    with Client(broker) as client, idle(broker.settings()):
         client.wait_for("alive")
         with idle(broker.settings() | {"loop.law": "pll"}):
             wait_until(lambda: client.all("alive") == [1, 1])
@@ -206,6 +216,25 @@ def test_tls_checks_the_certificate_and_the_password_stays_out_of_sight(tmp_path
     assert b"horse" not in (tmp_path / "run.h5").read_bytes()
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="its environment is always text")
+async def test_a_password_that_is_not_utf_8_is_passed_on_as_it_is(monkeypatch):
+    """paho's error would quote it, in a warning and so in the record."""
+    monkeypatch.setenv("PHASECOOL_MQTT_PASSWORD", os.fsdecode(b"h\xf6rse"))
+    unconnected = connection.Broker(make_config({"mqtt.username": "lab"}).mqtt, print)._client(is_version_5=True)
+    assert unconnected._client._password == b"h\xf6rse"
+
+
+def test_an_event_loop_that_fails_does_not_end_the_run(monkeypatch):
+    """Windows' select raises this beyond 512 sockets."""
+    failing_once = itertools.chain([ValueError("too many file descriptors")], itertools.repeat([]))
+    monkeypatch.setattr(session._RestingSelector, "select", Mock(side_effect=failing_once))
+    with observed(supervisor := idle_supervisor(), None, None):
+        assert "too many" in wait_until(lambda: logged(supervisor, "warning"))[0]
+        for listener in supervisor.on_rows:
+            listener(supervisor.latest_rows)
+    assert supervisor.result.status == "stopped"
+
+
 def test_the_last_will_clears_alive(broker, tmp_path):
     path = write_config(tmp_path, make_config(SLOW | broker.settings()).to_dict())
     with Client(broker) as client, running(tmp_path, path) as process:
@@ -228,6 +257,17 @@ def test_a_failed_run_clears_alive_and_says_why(broker, tmp_path):
         client.wait_for("alive", lambda alive: alive is None)
         status = client.all("status")[-1]
         assert (status["status"], status["message"]) == ("failed", result["message"])
+
+
+@pytest.mark.parametrize("alarms", [(), ("THE DRIVE MAY STILL BE ON.",)])
+def test_a_run_that_ends_in_an_error_says_that_the_drive_is_off_only_if_it_is(alarms):
+    supervisor = idle_supervisor()
+    ending = Batch([Ended("failed", alarms=alarms)], supervisor.latest_rows, 0.0)
+    supervisor.runner.poll = Mock(side_effect=[phasecool.InputError("a wrong key"), ending])
+    with supervisor:
+        supervisor.wait()
+    status = Telemetry(supervisor, Steering(supervisor).reheating).status()
+    assert (status["message"], status["drive_confirmed_off"]) == ("a wrong key", not alarms)
 
 
 def test_a_dry_run_opens_no_connection(tmp_path):

@@ -1,4 +1,4 @@
-"""One connection to an MQTT broker, with aiomqtt's traps taken out."""
+"""One connection to an MQTT broker, through aiomqtt."""
 
 import asyncio
 import contextlib
@@ -39,7 +39,9 @@ class Broker:
         self.label = f"the MQTT broker at {config.host}:{config.port}"
         self.hears_commands = False
         self._tls = _tls_context(config) if config.tls else None
-        self._password = os.environ.get(PASSWORD_VARIABLE) if config.username else None
+        password = os.environ.get(PASSWORD_VARIABLE) if config.username else None
+        # As bytes: given one that is not UTF-8, paho would raise an error that quotes it.
+        self._password = None if password is None else os.fsencode(password)
         # The same for the whole run, so that the broker ends a half-dead connection when its successor comes.
         self._identifier = f"phasecool{secrets.token_hex(7)}"
 
@@ -102,7 +104,7 @@ class Broker:
             self._config.host,
             self._config.port,
             username=self._config.username,
-            password=self._password,
+            password=self._password,  # type: ignore[arg-type]
             identifier=self._identifier,
             protocol=aiomqtt.ProtocolVersion.V5 if is_version_5 else aiomqtt.ProtocolVersion.V311,
             properties=properties if is_version_5 else None,

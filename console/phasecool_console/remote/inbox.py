@@ -30,14 +30,13 @@ class Inbox:
 
     def __init__(self, steering: Steering, source: str) -> None:
         self._steering, self._source = steering, source
-        self._arrivals_s = deque([-math.inf], maxlen=MOST_PER_SECOND + 1)
+        self._arrivals_s: deque[float] = deque(maxlen=MOST_PER_SECOND + 1)
         self._logged_s: deque[float] = deque(maxlen=MOST_VALUES_PER_SECOND + 1)
 
     def take(self, topic: str, payload: bytes, refusal: str = "") -> Answer:
         """`topic` is `command` or `set/<path>`. A `refusal` is the source's own reason not to obey."""
         # Refused messages count too, so a flood of `start` cannot undo a stop for as long as it lasts.
-        self._arrivals_s.append(time.monotonic())
-        is_flood = len(self._arrivals_s) > MOST_PER_SECOND and self._arrivals_s[-1] - self._arrivals_s[0] < 1
+        is_flood = _is_one_too_many(self._arrivals_s)
         if len(payload) > MOST_BYTES or len(topic) > _LONGEST_PATH:
             return Answer(False, refusal or f"Too long. Send at most {MOST_BYTES} bytes.", is_flood)
         if refusal or (is_flood and not (topic == "command" and is_stop(payload))):
@@ -56,8 +55,7 @@ class Inbox:
 
     def log(self, name: str, payload: bytes) -> Answer:
         """One of the lab's own values. They have their own limit, so that a talkative gauge locks no command out."""
-        self._logged_s.append(time.monotonic())
-        if len(self._logged_s) > MOST_VALUES_PER_SECOND and self._logged_s[-1] - self._logged_s[0] < 1:
+        if _is_one_too_many(self._logged_s):
             return Answer(False, f"Over {MOST_VALUES_PER_SECOND} values a second: none is kept until that ends.")
         try:
             value = float(_text(payload).strip('"')) if len(payload) <= MOST_BYTES else math.nan
@@ -100,6 +98,12 @@ class Inbox:
             ) from None
         changes, _ = self._steering.change(dict.fromkeys(places_of(path, self._steering.settings), value), self._source)
         return "; ".join(f"{each.mode}: {each}" if each.mode else str(each) for each in changes) or "Already so."
+
+
+def _is_one_too_many(arrivals_s: deque[float]) -> bool:
+    """Note an arrival, and say whether the last second's now fill the queue."""
+    arrivals_s.append(time.monotonic())
+    return len(arrivals_s) == arrivals_s.maxlen and arrivals_s[-1] - arrivals_s[0] < 1
 
 
 def is_stop(payload: bytes) -> bool:

@@ -34,7 +34,7 @@ def places_of(path: str, settings: LiveSettings) -> list[Place]:
 
 
 def _spellings(place: Place, settings: LiveSettings) -> list[str]:
-    """The usual one first. As in --set, an index may stand for the name, and a key with neither is every mode's."""
+    """A setting's paths: by its mode's name, by its index, and with neither, which is every mode's, as in --set."""
     if place[0] != "mode":
         return ["/".join(map(str, place))]
     index, key = int(place[1]), "/".join(map(str, place[2:]))

@@ -9,7 +9,7 @@ import selectors
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib.util import find_spec
 from typing import Any, Protocol
 
@@ -120,7 +120,7 @@ class _Thread(threading.Thread):
         telemetry.supervisor.on_rows.append(self._pass_on)
 
     def run(self) -> None:
-        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+        with self._forgiving("Remote control"), asyncio.Runner(loop_factory=lambda: self._loop) as runner:
             asyncio.set_event_loop(self._loop)
             runner.run(self._serve_all())
 
@@ -128,12 +128,16 @@ class _Thread(threading.Thread):
         if self.ident is None:
             self._loop.close()
             return
-        self._loop.call_soon_threadsafe(self._ended.set)
+        self._call(self._ended.set)
         with contextlib.suppress(KeyboardInterrupt):  # the drive is off by now, and the last will does the rest
             self.join(_FAREWELL_S + 1)
 
     def _pass_on(self, rows: Structs) -> None:
-        self._loop.call_soon_threadsafe(self._telemetry.see, rows)
+        self._call(self._telemetry.see, rows)
+
+    def _call(self, function: Callable[..., None], *arguments: Any) -> None:
+        with contextlib.suppress(RuntimeError):  # the event loop has failed, and `run` has warned of it
+            self._loop.call_soon_threadsafe(function, *arguments)
 
     async def _serve_all(self) -> None:
         tasks = [asyncio.create_task(self._serve(name, observer)) for name, observer in self._observers.items()]
@@ -141,7 +145,12 @@ class _Thread(threading.Thread):
         await asyncio.wait(tasks, timeout=_FAREWELL_S)
 
     async def _serve(self, name: str, observer: _Observer) -> None:
-        try:
+        with self._forgiving(name):
             await observer.serve(self._ended)
+
+    @contextlib.contextmanager
+    def _forgiving(self, name: str) -> Iterator[None]:
+        try:
+            yield
         except Exception as error:
             self._telemetry.supervisor.log("warning", f"{name} has failed, and cooling goes on without it: {error!r}")

@@ -81,7 +81,7 @@ class Sieve:
             ):
                 has_alive = False
                 passed.append(data[start:end])
-            # Only stops pass by now, so one says it all.
+            # The budget is spent, so no start can come between two stops, and the first is enough.
             elif _LAST_OF_A_STOP[data[end - 1]] and not has_stopped and self._may_be_stop(data, body, end):
                 payload = self._payload(data, body + len(self._command), end)
                 has_stopped = data[start] == _PUBLISH and len(payload) <= MOST_BYTES and is_stop(payload)
@@ -96,14 +96,14 @@ class Sieve:
 
 
 def _all_waiting(receive: Callable[[int], bytes]) -> bytes:
-    """Over TLS, one call gives one message."""
+    """Receive until nothing waits, since over TLS one call gives only one message."""
     parts = [receive(_MOST_READ_BYTES)]
     size = len(parts[0])
     try:
         while parts[-1] and size < _MOST_READ_BYTES:
             parts.append(receive(_MOST_READ_BYTES))
             size += len(parts[-1])
-    except OSError:  # if it is more than that nothing waits, the next call meets it again
+    except OSError:  # usually that nothing waits; a real error comes again at the next call
         pass
     return b"".join(parts)
 

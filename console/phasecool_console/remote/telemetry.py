@@ -16,7 +16,7 @@ from phasecool.session import Reheating, Supervisor
 
 
 def occupancy_sums(rows: Structs) -> Structs:
-    """Each mode's sum of measured occupancies above their count, and then the same for its monitor. Batches add."""
+    """Shaped (4, modes): the sum and the count of the loop's occupancies, and of the monitor's. Batches add."""
     sums = []
     for name in ("occupancy", "out_of_loop_occupancy"):
         exists = np.isfinite(rows[name])
@@ -137,7 +137,9 @@ class Telemetry:
             result = self.supervisor.result
         except Exception as error:
             is_plain = isinstance(error, PhasecoolError)
-            return _status("failed", State.OFF, str(error) if is_plain else repr(error), is_plain or None)
+            has_alarm = any(event.kind == "alarm" for event in self.supervisor.logbook.events_after(0)[0])
+            is_off = False if has_alarm else is_plain or None
+            return _status("failed", State.OFF, str(error) if is_plain else repr(error), is_off)
         state = State.TRIPPED if result.status == "tripped" else State.OFF
         return _status(result.status, state, result.message, result.drive_confirmed_off)
 
