@@ -17,7 +17,7 @@ from phasecool.kernels import ROW, Cause, State
 from phasecool.records import Recorder
 from phasecool.runner import Event, Stop
 from phasecool.session import Steering, Supervisor
-from phasecool_console.report import drawing, wording
+from phasecool_console.report import drawing, sequence_plots, wording
 from phasecool_console.report.page import page
 from support import cli, cli_json, make_config
 
@@ -281,6 +281,13 @@ def test_timing_holds_and_a_flood_of_events(tmp_path, undrawn):
     assert "Loop timing" in shown.images
     for text in ("51 ms", "holding: the demodulator is overloaded100", "event 99.", "100 more", "event 299."):
         assert text in shown.text
+
+
+def test_a_gauge_that_sends_the_largest_float_is_drawn_without_it(tmp_path):
+    values = [1.79e308, 2.0, -1.79e308, 3.0]
+    record = made_up(tmp_path, 4, events=[Event(0.0, "value", "", "", "p", each) for each in values], occupancy=1e4)
+    axes = sequence_plots.logged_values(analyse(record)).figure.axes[1]
+    assert 1 < min(axes.get_yticks()) < max(axes.get_yticks()) < 4
 
 
 def test_a_trip_is_explained(tmp_path, undrawn):

@@ -23,6 +23,12 @@ from support import cli, cli_json, make_config
 COMPACT = {"record.compact": True}
 
 
+@pytest.fixture(autouse=True)
+def undrawn(monkeypatch):
+    """Figures are built, but not turned into pixels, which is most of a report's time."""
+    monkeypatch.setattr("phasecool_console.report.drawing.render", lambda figure, kind: b"")
+
+
 @pytest.fixture(scope="module")
 def pair(tmp_path_factory):
     """Two modes for 40 s, with a setting and a stop that fall inside blocks. The full record, and the compact one."""

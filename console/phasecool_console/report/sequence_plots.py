@@ -12,10 +12,11 @@ from phasecool_console.report.plotting import Plot, positive, prefixed
 _COLUMNS = 3
 _LOGARITHMIC_FROM = 30  # the highest over the lowest
 _FEW_POINTS = 100
+_LARGEST_DRAWN = 1e100  # a gauge may send the largest float for "no reading", which overflows an axis
 
 
 def measurement(result: Measurement, name: str = "") -> Plot:
-    """With a panel for each mode."""
+    """A scan or a reheat, with a panel for each mode."""
     count = len(result.names)
     columns, rows = min(count, _COLUMNS), -(-count // _COLUMNS)
     figure = new_figure(6.4 if count == 1 else 10.5, 0.4 + 3.4 * rows)
@@ -90,10 +91,11 @@ def logged_values(analysis: Analysis) -> Plot:
     first.legend(ncols=8, loc="upper right")
     for axes, (name, course) in zip(others, values.items(), strict=True):
         times_s, numbers = np.transpose(course.points)
+        numbers[abs(numbers) > _LARGEST_DRAWN] = np.nan
         axes.plot(times_s, numbers, color=BLACK, lw=0.9, marker="o" if len(numbers) < _FEW_POINTS else "", ms=3)
         axes.set(title=literal(name), yscale="log" if _is_wide(numbers) else "linear")
     others[-1].set_xlabel("time (s)")
-    caption = "Each value at the time that it was logged. Of more than 2000 entries, every so many are drawn."
+    caption = "Each value up to ±1e100, at the time that it was logged. Of over 2000 entries, every so many are drawn."
     return Plot("values", "The lab's own values", figure, caption)
 
 
