@@ -47,7 +47,7 @@ def draw(analysis: Analysis, formats: Sequence[str], on_progress: OnProgress) ->
 
 
 def printable(text: str) -> str:
-    """A file's name may hold bytes that are no text."""
+    """With `?` for any bytes of a file's name that are not text."""
     return text.encode(errors="replace").decode()
 
 

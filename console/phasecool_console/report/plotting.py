@@ -39,7 +39,7 @@ def prefixed(size: float, unit: str) -> tuple[float, str]:
 
 
 def positive(values: Array) -> Array:
-    """For a logarithmic axis."""
+    """With NaN for what a logarithmic axis cannot show."""
     return np.where((values > 0) & np.isfinite(values), values, np.nan)
 
 
@@ -51,6 +51,6 @@ def add_occupancy_axis(axes: Axes, mode: Mode) -> None:
 
 
 def legend_below(figure: Figure, columns: int = 4) -> None:
-    """Where it hides no data."""
+    """Put the legend under the axes, where it hides no data."""
     if any(axes.get_legend_handles_labels()[0] for axes in figure.axes):
         figure.legend(loc="outside lower center", ncols=columns)

@@ -51,7 +51,7 @@ def blocks_of(rows: Structs, starts: NDArray[np.intp], previous_s: float, config
 
 
 def _mean(values: NDArray[Any], starts: NDArray[np.intp], weights: Any = 1.0) -> NDArray[Any]:
-    """Over those that are finite."""
+    """Each block's mean of its finite values."""
     exists = np.isfinite(values)
     total = np.add.reduceat(np.where(exists, values, 0) * weights, starts, dtype=float)
     mean: NDArray[Any] = total / np.add.reduceat(exists * weights, starts, dtype=float)

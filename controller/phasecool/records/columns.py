@@ -11,7 +11,7 @@ from phasecool.records import layout
 
 
 def columns_of(rows: Structs, config: Config) -> dict[str, NDArray[Any]]:
-    """Those that are stored, in their stored types, from rows shaped (ticks, modes)."""
+    """The stored columns, in their stored types, of rows shaped (ticks, modes)."""
     nominal_hz = np.array([mode.frequency_hz for mode in config.modes])
     zero_point = np.array([mode.zero_point for mode in config.modes])
     pickup_v = rows["pickup"] / [mode.envelope_per_v for mode in config.modes]

@@ -19,7 +19,7 @@ from phasecool.runner import Event
 _LATEST_EVENT_S = 0.25
 _MOST_HELD_BYTES = 256 << 20
 _TELLS_OF_MISSING_EVERY_S = 60.0
-# A change of state gives way first, since the blocks tell of it too.
+# The share of the events' savings that a kind may not spend. States go first, since the blocks have them too.
 _LEFT_FOR_OTHER_EVENTS = {"state": 0.5, "value": 0.25}
 # Without one of these, a report would give a wrong prediction or result.
 _ALWAYS_KEPT = ("setting", "sequence")
@@ -33,7 +33,7 @@ class Piece(NamedTuple):
 
     @property
     def ticks(self) -> int:
-        """How many it stands for."""
+        """How many ticks it stands for."""
         return len(self.rows) if self.blocks is None else int(self.blocks["ticks"].sum())
 
     @property
@@ -41,7 +41,7 @@ class Piece(NamedTuple):
         return self.rows.nbytes + (0 if self.blocks is None else self.blocks.nbytes)
 
     def split(self, most_rows: int) -> list["Piece"]:
-        """The blocks go with the first part."""
+        """Into pieces of up to `most_rows` rows. The first has all the blocks."""
         no_blocks = None if self.blocks is None else self.blocks[:0]
         return [
             Piece(self.rows[start : start + most_rows], no_blocks if start else self.blocks)
@@ -55,7 +55,7 @@ class Piece(NamedTuple):
 
 
 def _joined(parts: list[Structs]) -> Structs:
-    """As bytes, since numpy is slow to join structs field by field."""
+    """Concatenate as bytes, since numpy is slow to join structs field by field."""
     # Flat, because parts of one row each would be joined in Fortran order, which cannot be viewed as structs.
     flat: Structs = np.concatenate([each.ravel().view("B") for each in parts]).view(parts[0].dtype)
     return flat.reshape(-1, *parts[0].shape[1:])
@@ -69,7 +69,7 @@ class _Savings:
         self.bytes = self.most_bytes = bytes_per_s * SAVED_S
 
     def spend(self, size: float, time_s: float, keeping: float = 0.0) -> bool:
-        """Unless that would leave less than `keeping`, a share of the limit."""
+        """Take `size` bytes, or return False if that would leave less than the share `keeping` of the limit."""
         self.bytes = min(self.bytes + self._bytes_per_s * max(0.0, time_s - self._time_s), self.most_bytes)
         self._time_s = max(self._time_s, time_s)
         if self.bytes - size < keeping * self.most_bytes:
@@ -79,8 +79,9 @@ class _Savings:
 
 
 class Compactor:
-    """It holds ticks back until it knows whether an event follows them. Raises InputError for what cannot fit.
+    """Turns ticks into blocks, and keeps those near an event. Raises InputError for a config that cannot fit.
 
+    Ticks are held back until it is known whether an event follows them.
     Routine events may use only half of what is saved, so that a flapping hold does not cost a trip its ticks.
     """
 
@@ -181,7 +182,7 @@ class Compactor:
         return Piece(rows[is_kept], blocks)
 
     def _starts(self, rows: Structs) -> NDArray[np.intp]:
-        """Blocks also start where a period does: at a setting, and where a mode's feedback is started or stopped."""
+        """The rows that start a block: one each `block_s`, and one at each setting, start or stop."""
         times_s, states = rows["time_s"][:, 0], rows["state"]
         is_start = np.diff(self._block_of(times_s), prepend=-math.inf) != 0
         states = np.where(states == State.HOLDING, State.COOLING, states)

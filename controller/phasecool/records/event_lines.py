@@ -9,7 +9,7 @@ _LONGEST_MESSAGE = 1000
 
 
 def line_of(event: Event) -> bytes:
-    """With its line end. What is empty is left out."""
+    """An event as one line, with its line end. Empty fields are left out."""
     keys = {name: value for name, value in vars(event).items() if value is not None and value != ""}
     if len(event.message) > _LONGEST_MESSAGE:
         keys["message"] = f"{event.message[: _LONGEST_MESSAGE - 3]}..."
@@ -17,7 +17,7 @@ def line_of(event: Event) -> bytes:
 
 
 def events_in(lines: bytes) -> list[Event]:
-    """Of whole lines. Raises ValueError, TypeError or AttributeError for what is none."""
+    """The events of whole lines. A damaged line raises ValueError, TypeError or AttributeError."""
     blank = asdict(Event(0.0, "warning", "", ""))
     found = json.loads(b"[" + lines.rstrip(b"\n").replace(b"\n", b",") + b"]")
     return [Event(**{name: keys.get(name, usual) for name, usual in blank.items()}) for keys in found]

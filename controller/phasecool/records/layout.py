@@ -69,7 +69,7 @@ LEARNED_COLUMNS = {
     "heating_k_per_s": Column("f4", "K/s", "The heating rate as measured in the loop, or NaN until it is known"),
     "heating_factor": Column("f4", "1", "The heating rate that the law and the guard worked with, over the config's"),
     "pickup_x_v": Column("f4", "V", "What was taken out of x_v as pickup"),
-    "pickup_y_v": Column("f4", "V", "And out of y_v"),
+    "pickup_y_v": Column("f4", "V", "What was taken out of y_v as pickup"),
 }
 # Also in /ticks and shaped (ticks, modes), if any mode has a monitor.
 MONITOR_COLUMNS = {
@@ -90,7 +90,7 @@ BLOCK_COLUMNS = {
     "gap_s": Column("f4", "s", "The longest time since the previous tick"),
 }
 LONGEST_IN_A_BLOCK = ("lateness_s", "duration_s", "write_delay_s")
-# In /blocks, shaped (blocks, modes). Any other column of a mode is there as its mean, unless that says nothing.
+# In /blocks, shaped (blocks, modes). A mode's other columns are there as means, except those in _NOT_AVERAGED.
 _BLOCK_MODE_COLUMNS = {
     "flags": Column("u2", "1", f"The sum of the flags that any reading had: {_legend(Flag)}"),
     "state": Column("u1", "1", f"The guard's state in the last tick: {_legend(State)}"),
@@ -119,7 +119,7 @@ EVENT_COLUMNS = {
 
 
 def mode_columns(config: Config) -> dict[str, Column]:
-    """Those that a run of this config stores for each mode."""
+    """The columns that a run of this config stores for each mode."""
     return MODE_COLUMNS | LEARNED_COLUMNS | (MONITOR_COLUMNS if config.monitors else {})
 
 

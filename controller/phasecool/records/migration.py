@@ -18,7 +18,7 @@ _SETTING = re.compile(r"([\w.]+) = ")
 
 
 def usable(ticks: Mapping[str, Any], rows: slice) -> NDArray[np.uint8]:
-    """As far as the flags and causes show. While the drive was stopped, the cause hides a stale or frozen reading."""
+    """Which readings were good, by their flags and causes. With the drive stopped, a stale or frozen one passes."""
     is_flawed = (ticks["flags"][rows] & ~np.uint16(Flag.GAP) != 0) | ~np.isfinite(
         ticks["x_v"][rows] + 1j * ticks["y_v"][rows]
     )
@@ -29,7 +29,7 @@ def usable(ticks: Mapping[str, Any], rows: slice) -> NDArray[np.uint8]:
 
 
 def with_setting(event: Event) -> Event:
-    """A setting's message began with `KEY = VALUE`."""
+    """The event with its key and value, which the first release gave only in a message that began `KEY = VALUE`."""
     if event.kind != "setting" or not (start := _SETTING.match(event.message)):
         return event
     try:

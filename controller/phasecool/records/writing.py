@@ -106,11 +106,11 @@ class Appender:
         self._file.flush()
 
     def add_blocks(self, blocks: Structs) -> None:
-        """They are flushed with the next `append`."""
+        """Add blocks, which are flushed with the next `append`."""
         _extend(self._blocks, {name: blocks[name] for name in self._blocks})
 
     def set_low_passes(self, low_passes: Sequence[LowPass | None]) -> None:
-        """In place of those that the config asked for. They are flushed with the next `append`."""
+        """Replace the filters that the config asked for. They are flushed with the next `append`."""
         for name, values in _filter_facts(low_passes).items():
             self._file["modes"][name][:] = values
 
@@ -149,7 +149,7 @@ def _extend(datasets: Mapping[str, h5py.Dataset], columns: Mapping[str, NDArray[
 
 
 def _text_type(size: int) -> h5py.Datatype:
-    """Terminated, not padded as h5py would have it, so that h5dump and MATLAB show no trailing zeros."""
+    """UTF-8 that ends in a zero. h5py's own type is padded, and h5dump and MATLAB would show the padding."""
     text = h5py.h5t.C_S1.copy()
     text.set_size(size)
     text.set_cset(h5py.h5t.CSET_UTF8)
@@ -164,7 +164,7 @@ def _fixed_text(texts: Sequence[str], size: int) -> NDArray[np.bytes_]:
 
 
 def _without_passwords(value: Any) -> Any:
-    """Records are passed around."""
+    """A config's tables without any driver's password, since records are passed around."""
     if isinstance(value, dict):
         return {key: _without_passwords(item) for key, item in value.items() if not key.endswith("password")}
     return [_without_passwords(item) for item in value] if isinstance(value, list) else value

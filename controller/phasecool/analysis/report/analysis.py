@@ -95,7 +95,7 @@ def analyse(record: Record, on_progress: OnProgress = lambda *_: None) -> Analys
 
 
 def _is_told(event: Event) -> bool:
-    """The rest are data, which `Notes` reads."""
+    """Whether the page lists the event. The others are data, which `Notes` reads."""
     return bool(event.message) or event.kind not in ("value", "sequence")
 
 

@@ -23,7 +23,7 @@ class ConfigHistory:
         return [change.mode in ("", self._record.modes[index]) for change in self._changes]
 
     def at(self, time_s: float) -> Config | None:
-        """None if a change cannot be followed."""
+        """The config in force at a time, or None if a change before it cannot be followed."""
         changes = [change for change in self._changes if change.time_s <= time_s]
         if not changes:
             return self.initial

@@ -28,7 +28,7 @@ def opening_ticks(record: Record, period: Period) -> Period | None:
 
 
 def closing_ticks(record: Record, period: Period) -> Period:
-    """Likewise with the last stretch of its last half as `middle:stop`, which may be empty."""
+    """The period, cut down to the last stretch of ticks in its last half. That is `middle:stop`, and may be empty."""
     if record.block_s is None:
         return period
     middle, stop = _rows_between(record, period.middle_s, period.end_s)

@@ -28,7 +28,7 @@ class LoggedCourse:
 
 
 class Notes:
-    """Read in flat memory: of very many measurements, the first are kept."""
+    """A record's logged values, thinned, and its first scans and reheats."""
 
     def __init__(self, record: Record) -> None:
         self.values: dict[str, LoggedCourse] = {}
@@ -36,10 +36,11 @@ class Notes:
         self.measurement_count = 0
         for measurement in from_events(self._sequence_events(record), record.modes):
             self.measurement_count += 1
-            self.measurements += [measurement] * (self.measurement_count <= _MOST_MEASUREMENTS)
+            if self.measurement_count <= _MOST_MEASUREMENTS:
+                self.measurements.append(measurement)
 
     def _sequence_events(self, record: Record) -> Iterator[Event]:
-        """The values are taken in on the way."""
+        """The events of scans and reheats. The logged values are collected in the same pass."""
         for event in stream_events(record):
             if event.kind == "sequence":
                 yield event

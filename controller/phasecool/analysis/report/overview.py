@@ -74,7 +74,7 @@ class Overview:
         self.elapsed_s, self._last_tick = (float(each.sum()) for each in record.read(last_columns, start=-1).values())
         self._dropped_rows = record.dropped_rows
         self.ticks = 0
-        """That the rows stand for. Those that a board has merged count as one."""
+        """How many ticks the rows stand for. Those that a board has merged count as one."""
         self.ticks_a_row = ticks_a_row(record)
         bin_count = min(_BINS, record.ticks)
         self.courses = [Course(bin_count) for _ in record.modes]

@@ -53,7 +53,7 @@ class Period:
 
     @property
     def lag_s(self) -> float:
-        """The demodulator's."""
+        """The lag of the demodulator's filter."""
         low_pass = self.mode.demodulator.low_pass
         return low_pass.lag_s if low_pass else 0.0
 
@@ -107,7 +107,7 @@ def value_at(record: Record, column: str, row: int) -> float:
 
 
 def _middle_block(record: Record, start: int, stop: int, time_s: float) -> int:
-    """The one that starts nearest to a time. Blocks differ in length, so it need not be halfway in rows."""
+    """The block that starts nearest to a time. Blocks differ in length, so it need not be halfway in rows."""
     assert record.block_s
     return bisect.bisect(
         range(stop - 1), time_s - record.block_s / 2, lo=start, key=lambda row: value_at(record, "time_s", row)

@@ -56,7 +56,7 @@ class Reheating:
 
 
 def fit_cooling(record: Record, index: int, period: Period) -> Cooling | None:
-    """None unless the period starts with a clear rise or fall."""
+    """The energy's decay at a period's start, or None unless it clearly falls or rises."""
     if record.block_s and period.mode.cooling_rate_per_s * record.block_s > _MOST_DECAY_IN_A_BLOCK:
         opening = opening_ticks(record, period)
         fit = fit_cooling(record.single_ticks, index, opening) if opening else None
@@ -98,7 +98,7 @@ def fit_cooling(record: Record, index: int, period: Period) -> Cooling | None:
 
 
 def fit_reheating(record: Record, index: int, period: Period) -> Reheating | None:
-    """None if the period is too short."""
+    """The heating in a period with no drive, or None if that is too short."""
     if not (opening := opening_ticks(record, period)):
         return None
     mode, stop = period.mode, min(opening.stop, opening.start + _MOST_REHEATING_ROWS)

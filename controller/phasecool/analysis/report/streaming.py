@@ -29,7 +29,7 @@ def stored(record: Record, columns: Sequence[str]) -> list[str]:
 
 
 def ticks_a_row(record: Record) -> int:
-    """A fast loop on a board merges its ticks. Anywhere else, a gap between rows is a tick that was missed."""
+    """How many ticks a board has merged into each row. In any other run it is 1, and a gap is a missed tick."""
     if record.dry_run or record.config.get("loop", {}).get("runs_on") != "board":
         return 1
     steps = np.diff(record.single_ticks.read("tick", stop=_SAMPLED_ROWS)["tick"])
@@ -41,7 +41,7 @@ def one_mode(rows: Rows, index: int) -> Rows:
 
 
 def energy_columns(record: Record) -> tuple[str, ...]:
-    """Those that `read_energy` needs."""
+    """The columns that `read_energy` needs."""
     return READING_COLUMNS if record.block_s is None else ("reading_occupancy",)
 
 
