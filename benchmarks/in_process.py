@@ -15,6 +15,9 @@ from phasecool.runner import LocalRunner
 from phasecool.session import Supervisor
 from phasecool.session.setting_up import listening
 from phasecool_drivers.redpitaya import shot
+from phasecool_drivers.redpitaya.client import RegisterClient
+
+_PATIENCE_S = 60.0
 
 
 def run_here(config: Config, clock: Clock, on_ready: Callable[[], object] = lambda: None) -> tuple[Result, Structs]:
@@ -40,10 +43,12 @@ def keeping(clock: Clock) -> Iterator[None]:
     async def sleep(span_s: float) -> None:
         await clock.sleep_until(clock.now() + span_s)
 
+    open_client = RegisterClient.open  # its socket waits by the wall clock, however little time passes on this one
     runner = (lambda plan, _: LocalRunner(plan, clock), False)
     with (
         mock.patch("phasecool.session.supervisor.choose_runner", lambda *_, **__: runner),
         mock.patch("phasecool.runner.channel.time", SimpleNamespace(monotonic=clock.now)),  # for its repeated offs
+        mock.patch.object(RegisterClient, "open", lambda host, port, _: open_client(host, port, _PATIENCE_S)),
         mock.patch.object(listening, "WallClock", lambda: clock),
         mock.patch.object(shot, "asyncio", SimpleNamespace(**vars(asyncio) | {"sleep": sleep})),
     ):
