@@ -2,7 +2,7 @@
 
 import pytest
 
-from phasecool import load_config
+from phasecool import check, load_config
 from phasecool.design import review_config
 
 
@@ -24,3 +24,10 @@ def test_a_tick_rate_whose_sideband_drives_another_mode_is_named_with_a_cure(tic
     for warning in warnings:
         assert "x and y" in warning
         assert warnings_with({"loop.interval_s": float(warning.split()[-1][:-1])}, "tick rate") == []
+
+
+@pytest.mark.parametrize(
+    ("overrides", "count"), [({}, 0), ({"mode.y.tuning.retune": False}, 1), ({"loop.law": "paper"}, 1)]
+)
+def test_tones_that_are_retuned_have_no_sidebands_to_warn_of(overrides, count):
+    assert sum("tick rate" in each for each in check(load_config("pump-down", overrides)).warnings) == count

@@ -1,7 +1,7 @@
 """What is unwise in a valid config. Nothing here touches an instrument."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from itertools import combinations, permutations
 
 from phasecool.config import Config, LowPass, Mode
@@ -19,12 +19,15 @@ _LEAST_PICKUP_DISTANCE_IN_CORNERS = 3.0
 _LAST_STRONG_SIDEBAND = 6  # the nth has up to 1/πn of a tone's size
 
 
-def review_config(config: Config) -> list[str]:
-    """The warnings, for a config with its real filters. Raises InputError for modes that cannot be cooled together."""
+def review_config(config: Config, retunable: Collection[str] = ()) -> list[str]:
+    """The warnings, for a config with its real filters. Raises InputError for modes that cannot be cooled together.
+
+    `retunable` names the modes whose instruments can retune.
+    """
     warnings = [f"{mode.name}: {text}" for mode in config.modes for text in _review_mode(config, mode)]
     if config.timeout_s < 3 * config.loop.interval_s:
         warnings.append("safety.timeout_s is under three intervals, so one slow tick may end the run. Raise it.")
-    return [*warnings, *_review_spacing(config), *_review_tones(config)]
+    return [*warnings, *_review_spacing(config), *_review_tones(config, retunable)]
 
 
 def highest_rate_per_s(config: Config, interval_s: float, delay_s: float, low_pass: LowPass | None) -> float:
@@ -99,7 +102,7 @@ def _review_spacing(config: Config) -> Iterator[str]:
                 )
 
 
-def _review_tones(config: Config) -> Iterator[str]:
+def _review_tones(config: Config, retunable: Collection[str]) -> Iterator[str]:
     """Where one mode's tone, or a sideband of it, falls on another mode of the same actuator."""
     for sharing in config.actuators:
         modes = [config.modes[index] for index in sharing if not config.modes[index].is_open_loop]
@@ -113,12 +116,16 @@ def _review_tones(config: Config) -> Iterator[str]:
                     f"or lower the bandwidth_hz of {other.name}."
                 )
         for first, second in combinations(modes, 2):
-            # Each tick steps a tone's phase, which makes sidebands at multiples of the tick rate.
+            # A tone that follows a detuning by steps of its phase has sidebands at multiples of the tick rate.
+            is_retuned = all(mode.name in retunable and mode.tuning.retune for mode in (first, second))
+            if is_retuned and law_of(config).tracks_frequency:
+                continue
             beat_hz, interval_s = 2 * abs(first.frequency_hz - second.frequency_hz), config.loop.interval_s
             sideband = round(beat_hz * interval_s)
             width_hz = _LEAST_SPACING_IN_RATES * max(first.cooling_rate_per_s, second.cooling_rate_per_s) / math.pi
             if 1 <= sideband <= _LAST_STRONG_SIDEBAND and abs(beat_hz - sideband / interval_s) < width_hz:
                 yield (
                     f"the tones of {first.name} and {second.name} are {sideband} times the tick rate apart, so the "
-                    f"steps of each drive the other mode. Make loop.interval_s about {(sideband + 0.5) / beat_hz:.3g}."
+                    "phase steps that follow one mode's detuning drive the other. "
+                    f"Make loop.interval_s about {(sideband + 0.5) / beat_hz:.3g}."
                 )

@@ -224,7 +224,8 @@ class Rig:
 
     def review(self) -> list[str]:
         """What is unwise in the config, on these instruments. Raises InputError for what cannot work."""
-        return [*review_config(self.filtered_config()), *self.warnings()]
+        retunable = [mode.name for mode in self.config.modes if self.can_retune(mode)]
+        return [*review_config(self.filtered_config(), retunable), *self.warnings()]
 
     async def connect(self) -> None:
         """Generators first: they may have been left on, and a lock-in needs their reference."""
