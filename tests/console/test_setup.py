@@ -111,15 +111,34 @@ def test_a_finished_config_is_left_as_it_is(tmp_path, arguments):
     assert "left as it is" in result.stderr
 
 
+def write_unfinished(path, frequency_hz=1e5):
+    draft = Draft(Wiring("redpitaya", "127.0.0.1:1", "redpitaya", "127.0.0.1:1", 1, {}), 1)
+    keys = "frequency_hz", "linewidth_hz", "demodulator.thermal_rms_v", "generator.rate_per_s_per_v"
+    draft.put(0, {key: Entry(value, "") for key, value in zip(keys, (frequency_hz, 1, 0.1, 1), strict=True)})
+    draft.write(path, 1)
+
+
+@pytest.mark.parametrize(
+    ("frequency_hz", "rate_per_s", "message"),
+    [(1e5, 5e4, "of at most 830, or"), (200, 500, "Use at most 314.2"), (1e5, 500, "--yes")],
+)
+def test_a_rate_that_cannot_work_is_refused_before_the_calibration(
+    tmp_path, monkeypatch, frequency_hz, rate_per_s, message
+):
+    timing = dict.fromkeys(["shortest_interval_s", "tick_median_s", "tick_max_s"], 0.00096)
+    monkeypatch.setattr(finishing, "check", Mock(return_value=Mock(status="completed", timing=timing)))
+    write_unfinished(path := tmp_path / "lab.toml", frequency_hz)
+    result = cli("setup", path, "--resume", "--set", f"mode.cooling_rate_per_s={rate_per_s}")
+    assert result.exit_code == 2
+    assert message in result.stderr and "--resume" in result.stderr
+
+
 @pytest.mark.parametrize(
     "setting",
     ["cooling_rate_per_s=3", "loop.cooling_rate_per_s=3", "mode.mycooling_rate_per_s=3", "loop.interval_s=none"],
 )
 def test_a_bad_setting_leaves_an_unfinished_config_as_it_is(tmp_path, no_instruments, setting):
-    draft = Draft(Wiring("redpitaya", "127.0.0.1:1", "redpitaya", "127.0.0.1:1", 1, {}), 1)
-    keys = "frequency_hz", "linewidth_hz", "demodulator.thermal_rms_v", "generator.rate_per_s_per_v"
-    draft.put(0, {key: Entry(value, "") for key, value in zip(keys, (1e5, 1, 0.1, 1), strict=True)})
-    draft.write(path := tmp_path / "lab.toml", 1)
+    write_unfinished(path := tmp_path / "lab.toml")
     before = path.read_bytes()
     result = cli("setup", path, "--resume", "--set", setting)
     assert (result.exit_code, path.read_bytes()) == (2, before)

@@ -9,6 +9,7 @@ import numpy as np
 
 from phasecool.analysis.calibration import STRENGTH, Measured, Schedule
 from phasecool.config import Config, Mode, Place, find_places
+from phasecool.design import highest_rate_per_s
 from phasecool.errors import InputError, InstrumentError
 from phasecool.rig import Rig, WallClock, load_config
 from phasecool.session import OnProgress, run_to_end
@@ -60,6 +61,7 @@ class Finisher:
     def finish(self, may_drive: bool) -> SetupResult:
         self._limit_voltage()
         interval_s, slow_tick_s = self._time_instruments()
+        self._check_given_rates()
         config = self._probing_config(interval_s, slow_tick_s, is_gain_known=False)
         duration_s = _duration_s(config)
         limits = ", ".join(dict.fromkeys(quantity(mode.generator.max_v or 0.0, "V") for mode in config.modes))
@@ -112,6 +114,22 @@ class Finisher:
         # Ticks that are no faster than the bursts need are seldom missed.
         leisurely_s = min(STRENGTH / _bursting_per_s(mode) for mode in self._config.modes) / _TICKS_IN_A_BURST
         return max(self._config.loop.interval_s, _INTERVAL_MARGIN * needed_s, leisurely_s), found.timing["tick_max_s"]
+
+    def _check_given_rates(self) -> None:
+        """Refuse a Γ that no actuator could make work. Whether `max_v` allows it must wait for the calibration."""
+        config = self._config
+        interval_s, tables = config.loop.nominal_interval_s, config.to_dict()
+        most_per_s = highest_rate_per_s(config, interval_s, 0.0, None)
+        for index, rate_per_s in self._rates_per_s.items():
+            table = tables["mode"][index]
+            if rate_per_s > most_per_s:
+                raise InputError(
+                    f"{table['name']}: Γ = {rate_per_s:g}/s is too high for a tick every {quantity(interval_s, 's')}. "
+                    f"Give a cooling_rate_per_s of at most {_rounded_down(most_per_s):g}, or leave it out."
+                )
+            table["cooling_rate_per_s"] = rate_per_s
+            table["generator"]["rate_per_s_per_v"] = 2 * rate_per_s / planning.share_v(config, index)
+        load_config(tables)  # which refuses a Γ that is too high for the mode's frequency
 
     def _probing_config(self, interval_s: float, slow_tick_s: float, *, is_gain_known: bool) -> Config:
         # No law runs meanwhile, but the warnings about one would be shown.
