@@ -22,7 +22,7 @@ CLEAN = {"rate": 0.02, "interval": 10, "duration": 30_000}
 def findings(config):
     result = phasecool.run(config, dry_run=True)
     assert result.status == "completed"
-    return [warning for warning in result.warnings if "innovations" in warning or "detuned" in warning]
+    return [warning for warning in result.warnings if "readings show" in warning or "detuned" in warning]
 
 
 def number_after(words, text):
@@ -32,6 +32,11 @@ def number_after(words, text):
 @pytest.mark.parametrize("rig", [NOISY, FILTERED, BLURRED, EVEN, CLEAN])
 def test_a_right_config_has_none(rig):
     assert findings(noisy_config(**rig)) == []
+
+
+def test_a_mode_that_forgets_its_phase_between_readings_does_not_pass_for_a_lower_pressure():
+    config = phasecool.load_config("membrane", {"mode.linewidth_hz": 480, "mode.demodulator.bandwidth_hz": 1000})
+    assert [each for each in phasecool.run(config, dry_run=True).warnings if "linewidth" in each] == []
 
 
 @pytest.mark.parametrize(("rig", "factor"), [(NOISY, 2), (FILTERED, 0.5), (EVEN, 2)])

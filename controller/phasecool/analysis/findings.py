@@ -18,6 +18,7 @@ _FEWEST_TICKS = 200
 _TOLERATED_FACTOR = 1.5
 # The heating that the loop has measured is rougher than a fit in hindsight, so only a larger change of it is named.
 _OTHER_HEATING = 2.5
+_MOST_SEEN_DAMPING = 0.5  # γδτ. A mode that forgets its phase between readings looks like one with γδτ near 1
 _STILL_THERE = "The last readings are hardly more than noise: is the particle still there?"
 _BLOCKS = 20
 _LAST_STRETCH = 30  # independent readings, whose mean is below half its expectation once in two thousand
@@ -65,7 +66,7 @@ class Findings:
         if not self._ticks:
             return []
         rows = np.concatenate(self._batches)[-min(self._ticks - self._ticks // 4, self._ticks_kept) :]
-        warnings = []
+        warnings, interval_s = [], config.loop.nominal_interval_s
         for mode, opening, outline, recent in zip(config.modes, self._opening.T, self._outline.T, rows.T, strict=True):
             found = [*_mostly_held(mode, outline), *_untracked_detuning(config, mode, recent)]
             has_tripped = (recent["state"] == State.TRIPPED).any()  # its runaway passes for heating, also once reset
@@ -73,10 +74,12 @@ class Findings:
             factor = _heating_factor(recent[-len(recent) // 4 :])
             is_as_stated = 1 / _OTHER_HEATING < factor < _OTHER_HEATING
             silence = [] if has_tripped else list(_only_noise(config, mode, recent))
-            if not found and not is_as_stated and not has_tripped:
+            is_too_damped = factor < 1 and factor * mode.damping_per_s * interval_s > _MOST_SEEN_DAMPING
+            can_judge = not found and not is_too_damped
+            if can_judge and not is_as_stated and not has_tripped:
                 found += [" ".join([*_other_heating(config, mode, factor), *[_STILL_THERE] * bool(silence)])]
                 silence = []
-            elif not found and _is_steady(recent) and _has_every_drive(recent):
+            elif can_judge and _is_steady(recent) and _has_every_drive(recent):
                 found += _wrong_noise_or_heating(LawSetup(config, mode, mode.demodulator.low_pass, False), recent)
             found += [*silence, *_pickup(mode, recent)]
             warnings += [f"{mode.name}: {text}" for text in found]
@@ -209,7 +212,7 @@ def _wrong_noise_or_heating(setup: LawSetup, rows: Structs) -> Iterator[str]:
         stated_v_per_rthz = math.sqrt(2 * mode.noise_density_s) / mode.envelope_per_v
         keys = "noise_v_per_rthz or quantum.efficiency" if mode.quantum else "noise_v_per_rthz"
         yield (
-            f"the innovations show a detection noise of {'about' if noise.least else 'under'} "
+            f"the readings show a detection noise of {'about' if noise.least else 'under'} "
             f"{floor_v_per_rthz:.2g} V/√Hz, where the config gives {stated_v_per_rthz:.2g}. Correct {keys}."
         )
     # Behind a filter that is slower than the drive, the fit of a right config can find as little as half the heating.
@@ -222,7 +225,7 @@ def _wrong_noise_or_heating(setup: LawSetup, rows: Structs) -> Iterator[str]:
         )
         keys = "linewidth_hz or quantum.backaction_per_s" if mode.quantum else "linewidth_hz"
         yield (
-            f"the innovations show the heating of a linewidth of {'about' if diffusion.least else 'under'} "
+            f"the readings show the heating of a linewidth of {'about' if diffusion.least else 'under'} "
             f"{linewidth_hz:.2g} Hz, where the config gives {stated_hz:.2g}. Correct {keys}. A wrong thermal_rms_v, "
             "a drift or a badly calibrated drive looks the same."
         )
