@@ -63,7 +63,7 @@ def review_timing(config: Config, rows: Structs, io_timeout_s: float) -> list[st
     warnings = []
     shortest_s = tick_figures(rows)["shortest_interval_s"]
     if 0 < config.loop.interval_s < shortest_s:
-        warnings.append(f"the instruments cannot keep up with interval_s. Make it at least {shortest_s:.2g}.")
+        warnings.append(f"the instruments cannot keep up with interval_s. Make it at least {shortest_s:.3g}.")
     if (slowest_s := np.maximum(rows["read_s"], rows["write_s"]).max(initial=0.0)) > io_timeout_s:
         warnings.append(
             f"one request took {quantity(slowest_s, 's')}, and a run gives up after {quantity(io_timeout_s, 's')}. "
