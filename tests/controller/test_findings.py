@@ -158,3 +158,13 @@ def test_a_run_with_no_usable_reading_has_none():
     rows["sample_time_s"] = rows["occupancy"] = rows["envelope"] = np.nan
     found.add(rows)
     assert found.warnings(config) == []
+
+
+def test_a_filter_that_a_board_keeps_from_the_law_is_not_taken_for_less_noise():
+    rig = {"rate": 0.05, "interval": 1.4, "duration": 4000}
+    config = noisy_config("kalman", **rig)
+    filtered = noisy_config("kalman", **rig, demodulator={"bandwidth_hz": hz(2 / rig["interval"]), "filter_order": 1})
+    _, rows = run_rows(filtered)
+    (warning,) = judge(config, rows)
+    assert number_after("noise of about", warning) < 0.8 * NOISE_V_PER_RTHZ
+    assert judge(config.model_copy(update={"loop": config.loop.model_copy(update={"runs_on": "board"})}), rows) == []

@@ -79,7 +79,7 @@ class Findings:
             if can_judge and not is_as_stated and not has_tripped:
                 found += [" ".join([*_other_heating(config, mode, factor), *[_STILL_THERE] * bool(silence)])]
                 silence = []
-            elif can_judge and _is_steady(recent) and _has_every_drive(recent):
+            elif can_judge and _is_steady(recent) and _can_be_fitted(config, mode, recent):
                 found += _wrong_noise_or_heating(LawSetup(config, mode, mode.demodulator.low_pass, False), recent)
             found += [*silence, *_pickup(mode, recent)]
             warnings += [f"{mode.name}: {text}" for text in found]
@@ -187,9 +187,10 @@ def _untracked_detuning(config: Config, mode: Mode, rows: Structs) -> Iterator[s
         )
 
 
-def _has_every_drive(rows: Structs) -> bool:
-    """Rows that a board has thinned lack the drives between them, which a fit would take for noise."""
-    return bool(np.median(np.diff(rows["tick"])) == 1)
+def _can_be_fitted(config: Config, mode: Mode, rows: Structs) -> bool:
+    """A board may thin its rows, or filter without telling the law. A fit would take either for another noise."""
+    has_hidden_filter = config.loop.runs_on == "board" and mode.demodulator.low_pass is None
+    return bool(np.median(np.diff(rows["tick"])) == 1) and not has_hidden_filter
 
 
 def _is_steady(rows: Structs) -> bool:
