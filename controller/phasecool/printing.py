@@ -22,6 +22,11 @@ class SpellingStream(io.TextIOWrapper):
         return len(text)
 
 
+def is_notebook() -> bool:
+    """Whether this process is a kernel. One that merely starts kernels has imported the same modules."""
+    return "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
+
+
 def printable(text: str) -> str:
     """With a question mark for each control character or line end."""
     return "".join(character if character.isprintable() else "?" for character in text)

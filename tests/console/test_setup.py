@@ -58,7 +58,7 @@ def answer(monkeypatch, *answers):
             raise given
         return given
 
-    monkeypatch.setattr(questions, "_is_notebook", lambda: True)
+    monkeypatch.setattr(questions, "is_notebook", lambda: True)
     monkeypatch.setattr("builtins.input", reply)
     return asked
 

@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Iterator
 
-from phasecool.printing import as_shown
+from phasecool.printing import as_shown, is_notebook
 from phasecool.showing import OnProgress
 
 _QUIET_S = 1.0
@@ -15,8 +15,8 @@ _REFRESH_S = 0.25
 @contextlib.contextmanager
 def progress_line(on_progress: OnProgress | None) -> Iterator[OnProgress]:
     """The caller's own function, or else one that rewrites a line, if somebody is there to read it."""
-    stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr  # a notebook shows stderr in red
-    if on_progress or not (stream and ("ipykernel" in sys.modules or stream.isatty())):
+    stream = sys.stdout if is_notebook() else sys.stderr  # a notebook shows stderr in red
+    if on_progress or not (stream and (is_notebook() or stream.isatty())):
         yield on_progress or (lambda *_: None)
         return
     due_s, width, shown = time.monotonic() + _QUIET_S, 0, ""

@@ -13,6 +13,7 @@ from concurrent.futures import Future
 from typing import Any
 
 from phasecool.errors import InstrumentError
+from phasecool.printing import is_notebook
 from phasecool.runner import Event, start_detached
 from phasecool.session.live.history import History
 from phasecool.session.live.host import Answer, Farewell, Host, Launch, News, Progress, Request
@@ -44,8 +45,8 @@ class Line:
         """Call it once the record is open, so that the run ends before the recorder's own exit handler runs."""
         atexit.register(self.close)
         # On Windows, a kernel that shuts down kills all its descendants before `atexit`, and the drive would stay on.
-        if "ipykernel" in sys.modules and (shell := sys.modules["IPython"].get_ipython()):
-            shell.observe(lambda _: self.close(), "exit_now")
+        if is_notebook():
+            sys.modules["IPython"].get_ipython().observe(lambda _: self.close(), "exit_now")
 
     def ask(self, name: str, *arguments: Any) -> tuple[int, Future[Any]]:
         """The request's number, and a future that gets what it returned or raised, or ENDED."""

@@ -4,19 +4,20 @@ import math
 import sys
 
 from phasecool.errors import InputError
+from phasecool.printing import is_notebook
 
 
 def say(text: str) -> None:
-    print(text, file=sys.stdout if _is_notebook() else sys.stderr, flush=True)  # a notebook shows stderr in red
+    print(text, file=sys.stdout if is_notebook() else sys.stderr, flush=True)  # a notebook shows stderr in red
 
 
 def ask(question: str, flag: str) -> str:
     """Raises InputError, which names the flag, if nobody can answer."""
-    if _is_notebook() or (sys.stdin and sys.stdin.isatty()):
+    if is_notebook() or (sys.stdin and sys.stdin.isatty()):
         try:
-            if not _is_notebook():
+            if not is_notebook():
                 print(f"{question} ", end="", file=sys.stderr, flush=True)  # stdout may be JSON
-            return input(f"{question} " if _is_notebook() else "").strip()
+            return input(f"{question} " if is_notebook() else "").strip()
         except (EOFError, NotImplementedError):  # the second is a notebook that runs unattended
             pass
     raise InputError(f"There is no terminal to ask on: {question} Answer with {flag}.")
@@ -38,8 +39,3 @@ def ask_numbers(question: str, flag: str, *, most: float = math.inf, default: st
         if numbers and all(0 < number <= most and math.isfinite(number) for number in numbers):
             return numbers
         say(f"Write numbers from 1 to {most:g}, such as 1 2." if most < math.inf else "Write a number, such as 1.5e3.")
-
-
-def _is_notebook() -> bool:
-    """Whether this process is a kernel. One that merely starts kernels has imported the same modules."""
-    return "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
