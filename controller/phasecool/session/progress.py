@@ -4,12 +4,14 @@ import contextlib
 import sys
 import time
 from collections.abc import Iterator
+from typing import TextIO
 
 from phasecool.printing import as_shown, is_notebook
 from phasecool.showing import OnProgress
 
 _QUIET_S = 1.0
 _REFRESH_S = 0.25
+_lines_shown: dict[TextIO, str] = {}
 
 
 @contextlib.contextmanager
@@ -19,17 +21,23 @@ def progress_line(on_progress: OnProgress | None) -> Iterator[OnProgress]:
     if on_progress or not (stream and (is_notebook() or stream.isatty())):
         yield on_progress or (lambda *_: None)
         return
-    due_s, width, shown = time.monotonic() + _QUIET_S, 0, ""
+    due_s = time.monotonic() + _QUIET_S
 
     def show(step: str, share: float) -> None:
-        nonlocal due_s, width, shown
-        line = as_shown(f"{step}: {share:.0%}" if share else step)
+        nonlocal due_s
+        line, shown = as_shown(f"{step}: {share:.0%}" if share else step), _lines_shown.get(stream, "")
         if time.monotonic() >= due_s and line != shown:
-            due_s, width, shown = time.monotonic() + _REFRESH_S, max(width, len(line)), line
-            print(f"\r{line:{width}}", end="", file=stream, flush=True)
+            due_s, _lines_shown[stream] = time.monotonic() + _REFRESH_S, line
+            print(f"\r{line.ljust(len(shown))}", end="", file=stream, flush=True)
 
     try:
         yield show
     finally:
-        if width:
-            print(f"\r{'':{width}}\r", end="", file=stream, flush=True)
+        erase_progress_line()
+
+
+def erase_progress_line() -> None:
+    """Make way for other text. The line comes back with the next progress."""
+    while _lines_shown:
+        stream, line = _lines_shown.popitem()
+        print(f"\r{' ' * len(line)}\r", end="", file=stream, flush=True)

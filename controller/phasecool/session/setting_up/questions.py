@@ -5,14 +5,17 @@ import sys
 
 from phasecool.errors import InputError
 from phasecool.printing import is_notebook
+from phasecool.session.progress import erase_progress_line
 
 
 def say(text: str) -> None:
+    erase_progress_line()
     print(text, file=sys.stdout if is_notebook() else sys.stderr, flush=True)  # a notebook shows stderr in red
 
 
 def ask(question: str, flag: str) -> str:
     """Raises InputError, which names the flag, if nobody can answer."""
+    erase_progress_line()
     if is_notebook() or (sys.stdin and sys.stdin.isatty()):
         try:
             if not is_notebook():
