@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from phasecool.errors import InputError, PhasecoolError
+from phasecool.printing import as_shown
 from phasecool.stop_signals import STOP_SIGNALS
-from phasecool_console.spelling import as_shown
 
 if TYPE_CHECKING:
     from rich.console import Console

@@ -5,7 +5,6 @@ import sys
 from typing import TextIO
 
 from phasecool.printing import SpellingStream
-from phasecool.printing import as_shown as as_shown
 
 
 def spell_where_needed() -> None:
