@@ -77,7 +77,8 @@ class Findings:
             is_too_damped = factor < 1 and factor * mode.damping_per_s * interval_s > _MOST_SEEN_DAMPING
             can_judge = not found and not is_too_damped
             if can_judge and not is_as_stated and not has_tripped:
-                found += [" ".join([*_other_heating(config, mode, factor), *[_STILL_THERE] * bool(silence)])]
+                heating = _other_heating(config, mode, factor)
+                found.append(f"{heating} {_STILL_THERE}" if silence else heating)
                 silence = []
             elif can_judge and _is_steady(recent) and _can_be_fitted(config, mode, recent):
                 found += _wrong_noise_or_heating(LawSetup(config, mode, mode.demodulator.low_pass, False), recent)
@@ -90,11 +91,11 @@ def _heating_factor(rows: Structs) -> float:
     return float(np.median(rows["heating_factor"])) or 1.0
 
 
-def _other_heating(config: Config, mode: Mode, factor: float) -> Iterator[str]:
+def _other_heating(config: Config, mode: Mode, factor: float) -> str:
     found = with_heating(config, mode, factor)
     measured, stated = (quantity(each.diffusion_per_s * mode.kelvin_per_quantum, "K/s") for each in (found, mode))
     other_cause = "a noise that heats the mode, or " if factor > 1 else ""
-    yield (
+    return (
         f"the heating rate is about {measured}, where the config gives {stated}. The controller followed it. "
         f"Likely cause: a {'higher' if factor > 1 else 'lower'} pressure, with a linewidth_hz of about "
         f"{found.linewidth_hz:.2g}. Otherwise {other_cause}a wrong thermal_rms_v."

@@ -44,7 +44,7 @@ class LowPass(NamedTuple):
 
     def power_gain(self, offset_hz: ArrayLike) -> NDArray[np.float64]:
         """The share of a signal's power that passes, at this distance from the reference."""
-        return np.asarray((1 + np.divide(offset_hz, self.corner_hz) ** 2) ** -self.order)
+        return np.abs(self.response(offset_hz)) ** 2
 
 
 class _InstrumentConfig(Table):

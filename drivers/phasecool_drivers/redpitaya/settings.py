@@ -83,12 +83,12 @@ class Settings:
 
     def warnings(self) -> Iterator[str]:
         """What was rounded, or will work poorly."""
-        mode, (corner_hz, order), asked_hz = self.mode, self.low_pass, self.input.bandwidth_hz
+        mode, corner_hz, asked_hz = self.mode, self.low_pass.corner_hz, self.input.bandwidth_hz
         if asked_hz is None:
             yield default_filter_warning(self.low_pass)
         elif abs(corner_hz / asked_hz - 1) > 0.01:
             yield f"bandwidth_hz = {asked_hz:g} becomes {corner_hz:.4g}: a Red Pitaya's corners are octaves apart."
-        if (image := math.hypot(1, 2 * mode.frequency_hz / corner_hz) ** -order) > 0.05:
+        if (image := abs(self.low_pass.response(2 * mode.frequency_hz))) > 0.05:
             yield f"the filter passes {image:.0%} of the mixer's image at 2Ω. Lower bandwidth_hz or raise filter_order."
         if (self.input.thermal_rms_v or 0) > self.input.full_scale_v / 4:
             yield clipping_warning("the uncooled mode", self.input)

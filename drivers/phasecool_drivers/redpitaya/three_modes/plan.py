@@ -163,7 +163,7 @@ class Plan:
         return abs(math.remainder(frequency_hz, self.sample_rate_hz))
 
     def _review_signal(self, signal: Signal) -> Iterator[str]:
-        (corner_hz, order), asked_hz = signal.low_pass, signal.table.bandwidth_hz
+        corner_hz, asked_hz = signal.low_pass.corner_hz, signal.table.bandwidth_hz
         if asked_hz is None:
             yield settings.default_filter_warning(signal.low_pass)
         elif corner_hz < 0.99 * asked_hz:
@@ -173,7 +173,7 @@ class Plan:
         sources += [(f"the third harmonic of {mode.name}", 3 * mode.frequency_hz) for mode in sharing]
         for name, frequency_hz in sources:
             folded_hz = self._folded_hz(frequency_hz)
-            gain = math.hypot(1, (folded_hz - signal.mode.frequency_hz) / corner_hz) ** -order
+            gain = abs(signal.low_pass.response(folded_hz - signal.mode.frequency_hz))
             if frequency_hz > self.sample_rate_hz / 2 and gain > _HARMFUL_GAIN:
                 yield (
                     f"at {self.sample_rate_hz / 1e3:.4g} kS/s, {name} has an alias at {folded_hz / 1e3:.4g} kHz, of "
